@@ -1,0 +1,5 @@
+"""Exact Riemann solutions and wave curves for any system `G(U)_t + F(U)_x = 0`."""
+
+from ._results import RESULTS as RESULTS
+from ._results import SolverError as SolverError
+from ._system import System as System

@@ -1,0 +1,183 @@
+"""Compile a solver for one problem as a single machine function, and differentiate it.
+
+XLA's CPU runtime dispatches each small operation of a loop on its own, which costs more than the
+arithmetic. An experimental attribute turns a whole call into one function instead. This module is
+the only one that knows of it; without it, the same code runs on the plain path.
+"""
+
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import sequential_vmap
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Jaxpr, jaxprs_in_params
+
+try:
+    from jax.experimental.scheduling_groups import xla_metadata_call
+except ImportError:
+    xla_metadata_call = None  # type: ignore[assignment]
+
+# Operations that XLA's single-function emitter handles. Anything else takes the plain path.
+_FUSABLE = frozenset(
+    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim
+    cbrt ceil clamp closed_call concatenate cond convert_element_type copy copy_p cos cosh
+    custom_jvp_call div dot_general dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1
+    floor gather ge gt integer_pow iota is_finite jit le le_to log log1p logistic lt lt_to max min
+    mul ne neg not or pad pjit pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
+    rem reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh tile transpose unstack while xor""".split()  # noqa: SIM905
+)
+# Larger reductions and products are handed to library routines, which a kernel cannot call.
+_LARGEST_FUSABLE_ARRAY = 512
+_LARGEST_FUSABLE_PRODUCT = 49
+
+
+def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def _fusable(equation: Any) -> bool:
+    name = equation.primitive.name
+    size = max((np.prod(v.aval.shape) for v in equation.invars), default=1)
+    limit = _LARGEST_FUSABLE_PRODUCT if name == "dot_general" else _LARGEST_FUSABLE_ARRAY
+    return name in _FUSABLE and size <= limit
+
+
+def can_fuse(function: Callable, *operands: Any) -> bool:
+    """Whether a kernel may call this function of the user's."""
+    if xla_metadata_call is None or jax.default_backend() != "cpu":
+        return False
+    if os.environ.get("JAXWAVE_PLAIN", "0") != "0":
+        return False
+    return all(map(_fusable, _equations(jax.make_jaxpr(function)(*operands).jaxpr)))
+
+
+def kernel(function: Callable, *, fuse: bool) -> Callable:
+    """`function` of pytrees as one compiled call, which `vmap` runs on one problem at a time.
+
+    A batch then costs the sum of its problems, not the worst one times their number. The result
+    has no derivative: see `differentiable_kernel`.
+    """
+
+    def call(*operands: Any) -> Any:
+        arrays, static = eqx.partition(operands, eqx.is_array)
+
+        def of_arrays(arrays: Any) -> Any:
+            return function(*eqx.combine(arrays, static))
+
+        if fuse:
+            attributes = {"xla_cpu_small_call": "true", "inlineable": "false"}
+            of_arrays = xla_metadata_call(of_arrays, **attributes)
+        return sequential_vmap(of_arrays)(arrays)
+
+    return call
+
+
+def with_jacobian(function: Callable, jacobian: Callable) -> Callable:
+    """Give `function(operands)` the derivative of an explicit Jacobian, so that it transposes.
+
+    `jacobian(output, operands, moving)` returns the derivative of each float array of the output
+    along a last axis. That axis runs over the entries of the arrays of `operands` that `moving`
+    flags, as `perturb` lays them out.
+    """
+
+    def call(operands: Any) -> Any:
+        arrays, static = eqx.partition(operands, eqx.is_array)
+        leaves, structure = jax.tree.flatten(arrays)
+
+        def rebuild(leaves: Any) -> Any:
+            return eqx.combine(jax.tree.unflatten(structure, leaves), static)
+
+        @jax.custom_jvp
+        def of_leaves(*leaves: Any) -> Any:
+            return function(rebuild(leaves))
+
+        def rule(leaves: Any, tangents: Any) -> Any:
+            moving = tuple(
+                eqx.is_inexact_array(leaf) and not isinstance(tangent, SymbolicZero)
+                for leaf, tangent in zip(leaves, tangents, strict=True)
+            )
+            flat = [jnp.ravel(t) for t, moves in zip(tangents, moving, strict=True) if moves]
+            direction = jnp.concatenate([jnp.zeros(0), *flat])
+            output = of_leaves(*leaves)
+            slopes = iter(jax.tree.leaves(jacobian(output, rebuild(leaves), moving)))
+
+            def push(value: Any) -> Any:
+                if eqx.is_inexact_array(value):
+                    return jnp.sum(next(slopes) * direction, axis=-1)
+                return np.zeros(value.shape, jax.dtypes.float0)
+
+            return output, jax.tree.map(push, output)
+
+        of_leaves.defjvp(rule, symbolic_zeros=True)
+        return of_leaves(*leaves)
+
+    return call
+
+
+def perturb(operands: Any, moving: tuple[bool, ...]) -> tuple[Callable, jax.Array]:
+    """A function that adds a flat vector to the flagged arrays, and that vector's origin."""
+    arrays, static = eqx.partition(operands, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+    ends = np.cumsum([0] + [leaf.size * moves for leaf, moves in zip(leaves, moving, strict=True)])
+
+    def displaced(offset: jax.Array) -> Any:
+        moved = [
+            leaf + offset[ends[i] : ends[i + 1]].reshape(leaf.shape) if moving[i] else leaf
+            for i, leaf in enumerate(leaves)
+        ]
+        return eqx.combine(jax.tree.unflatten(structure, moved), static)
+
+    return displaced, jnp.zeros(ends[-1])
+
+
+# Past this many tangents a kernel's arrays outgrow `_LARGEST_FUSABLE_ARRAY`, so they go in turns.
+_TANGENTS_AT_ONCE = 16
+
+
+def forward_jacobian(function: Callable, origin: jax.Array) -> Any:
+    """`jacfwd` of a function of a flat vector, with what is not finite set to zero.
+
+    Padding and failed problems hold NaN. Were it in a Jacobian, it would reach every gradient.
+    """
+
+    def column(index: jax.Array) -> Any:
+        tangent = (jnp.arange(origin.size) == index).astype(origin.dtype)
+        return jax.jvp(function, (origin,), (tangent,))[1]
+
+    width = max(1, min(origin.size, _TANGENTS_AT_ONCE))
+    turns = jnp.arange(-(-origin.size // width) * width).reshape(-1, width)
+
+    def arrange(columns: jax.Array) -> jax.Array:
+        columns = columns.reshape(turns.size, *columns.shape[2:])[: origin.size]
+        return jnp.moveaxis(jnp.where(jnp.isfinite(columns), columns, 0.0), 0, -1)
+
+    return jax.tree.map(arrange, jax.lax.map(jax.vmap(column), turns))
+
+
+def differentiable_kernel(function: Callable, *, fuse: bool) -> Callable:
+    """A `kernel` with derivatives of every order and mode, though its loops have only forward ones.
+
+    Each order is another kernel, which builds the whole Jacobian of the one below.
+    """
+
+    def jacobian(_: Any, operands: Any, moving: tuple[bool, ...]) -> Any:
+        def slopes(*operands: Any) -> Any:
+            displaced, origin = perturb(operands, moving)
+            return forward_jacobian(
+                lambda offset: eqx.filter(function(*displaced(offset)), eqx.is_inexact_array),
+                origin,
+            )
+
+        return differentiable_kernel(slopes, fuse=fuse)(*operands)
+
+    compiled = with_jacobian(lambda operands: kernel(function, fuse=fuse)(*operands), jacobian)
+    return lambda *operands: compiled(operands)

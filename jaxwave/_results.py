@@ -1,0 +1,69 @@
+"""Why a computation ended, and how a failure reaches the user."""
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ._types import Tree
+
+
+class RESULTS(eqx.Enumeration):
+    """The outcome of a solve or a curve. `RESULTS[result]` is its message."""
+
+    successful = ""
+    nonfinite_input = "A state or a parameter is NaN or infinite. Check the values passed in."
+    left_outside_domain = (
+        "The left (or starting) state is outside the domain: one of the margins that `domain` "
+        "returns is negative there. Check the state and the order of its variables."
+    )
+    right_outside_domain = (
+        "The right state is outside the domain: one of the margins that `domain` returns is "
+        "negative there. Check the state and the order of its variables."
+    )
+    nonfinite_flux = (
+        "The flux, the accumulation or a derivative of them is NaN or infinite at a given state. "
+        "Look for a division by zero or a root of a negative number, or give the system a `domain`."
+    )
+    singular_accumulation = (
+        "The Jacobian of the accumulation is singular at a given state. If the accumulation does "
+        "not depend on some variables, declare their indices: `System(..., algebraic=(i,))`."
+    )
+    complex_speeds = (
+        "The characteristic speeds are complex at a given state, so the system is not hyperbolic "
+        "there. Choose states outside the elliptic region, or check the signs in the flux."
+    )
+    max_steps_reached = "The step limit was reached, or a buffer is full. Raise `max_steps`."
+    max_waves_reached = "The solution needs more waves than its buffer holds. Raise `max_waves`."
+    no_admissible_solution = (
+        "Every sequence of waves that joins the two states failed the certificate: a shock had no "
+        "viscous profile, speeds were out of order, or a state left the domain. There may be no "
+        "solution made of fans and jumps. `jaxwave.simulate` shows what the viscous one does."
+    )
+    no_solution_found = (
+        "No sequence of waves was found that joins the two states. The waves may meet an elliptic "
+        "region, a point where the flux is not smooth, or the edge of the domain. "
+        "`jaxwave.simulate` shows what the viscous solution does."
+    )
+
+
+class SolverError(ValueError, RuntimeError):
+    """A failure under `throw=True`. Its `result` is the member of `RESULTS` that it reports."""
+
+    def __init__(self, message: str, result: RESULTS | None = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+def result_names(result: RESULTS) -> np.ndarray:
+    """The names of a result or of a batch of them, such as `"successful"`."""
+    return np.array(list(RESULTS._name_to_item))[np.asarray(result._value)]  # type: ignore[attr-defined]
+
+
+def raise_on_failure(value: Tree, result: RESULTS) -> Tree:
+    """Raise now if `result` is known, and otherwise when the compiled program uses `value`."""
+    failed = result != RESULTS.successful
+    if isinstance(failed, jax.core.Tracer):
+        return result.error_if(value, failed)  # type: ignore[attr-defined]
+    if failed:
+        raise SolverError(RESULTS[result], result)
+    return value

@@ -1,0 +1,1 @@
+"""The Riemann solver: search, refine, certify."""
