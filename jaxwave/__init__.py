@@ -1,5 +1,6 @@
 """Exact Riemann solutions and wave curves for any system `G(U)_t + F(U)_x = 0`."""
 
+from . import models as models
 from ._results import RESULTS as RESULTS
 from ._results import SolverError as SolverError
 from ._system import System as System
