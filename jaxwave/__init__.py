@@ -3,4 +3,6 @@
 from . import models as models
 from ._results import RESULTS as RESULTS
 from ._results import SolverError as SolverError
+from ._simulate.run import simulate as simulate
+from ._simulate.simulation import Simulation as Simulation
 from ._system import System as System
