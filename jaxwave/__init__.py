@@ -6,3 +6,8 @@ from ._results import SolverError as SolverError
 from ._simulate.run import simulate as simulate
 from ._simulate.simulation import Simulation as Simulation
 from ._system import System as System
+from ._sweep import sweep as sweep
+from ._riemann.solution import Solution as Solution
+from ._riemann.solve import solve as solve
+from ._riemann.waves import WaveKind as WaveKind
+from ._riemann.waves import Waves as Waves

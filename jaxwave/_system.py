@@ -30,10 +30,10 @@ class System(eqx.Module):
         validate: called with `args` when their values are known; raises `ValueError` on bad ones.
     """
 
-    flux: StateFunction
-    accumulation: StateFunction | None
-    domain: StateFunction | None
-    viscosity: StateFunction | None
+    flux: StateFunction = eqx.field(static=True)
+    accumulation: StateFunction | None = eqx.field(static=True)
+    domain: StateFunction | None = eqx.field(static=True)
+    viscosity: StateFunction | None = eqx.field(static=True)
     parameters: Args
     algebraic: tuple[int, ...] = eqx.field(static=True)
     variables: tuple[str, ...] | None = eqx.field(static=True)

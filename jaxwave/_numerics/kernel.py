@@ -143,24 +143,25 @@ def perturb(operands: Any, moving: tuple[bool, ...]) -> tuple[Callable, jax.Arra
 _TANGENTS_AT_ONCE = 16
 
 
-def forward_jacobian(function: Callable, origin: jax.Array) -> Any:
-    """`jacfwd` of a function of a flat vector, with what is not finite set to zero.
+def forward_jacobian(function: Callable, origin: jax.Array) -> tuple[Any, Any]:
+    """The value and `jacfwd` of a function of a flat vector; what is not finite in that is zero.
 
     Padding and failed problems hold NaN. Were it in a Jacobian, it would reach every gradient.
     """
 
     def column(index: jax.Array) -> Any:
         tangent = (jnp.arange(origin.size) == index).astype(origin.dtype)
-        return jax.jvp(function, (origin,), (tangent,))[1]
+        return jax.jvp(function, (origin,), (tangent,))
 
     width = max(1, min(origin.size, _TANGENTS_AT_ONCE))
-    turns = jnp.arange(-(-origin.size // width) * width).reshape(-1, width)
+    turns = jnp.arange(max(1, -(-origin.size // width)) * width).reshape(-1, width)
 
     def arrange(columns: jax.Array) -> jax.Array:
         columns = columns.reshape(turns.size, *columns.shape[2:])[: origin.size]
         return jnp.moveaxis(jnp.where(jnp.isfinite(columns), columns, 0.0), 0, -1)
 
-    return jax.tree.map(arrange, jax.lax.map(jax.vmap(column), turns))
+    values, slopes = jax.lax.map(jax.vmap(column, out_axes=(None, 0)), turns)
+    return jax.tree.map(lambda x: x[0], values), jax.tree.map(arrange, slopes)
 
 
 def differentiable_kernel(function: Callable, *, fuse: bool) -> Callable:
@@ -175,7 +176,7 @@ def differentiable_kernel(function: Callable, *, fuse: bool) -> Callable:
             return forward_jacobian(
                 lambda offset: eqx.filter(function(*displaced(offset)), eqx.is_inexact_array),
                 origin,
-            )
+            )[1]
 
         return differentiable_kernel(slopes, fuse=fuse)(*operands)
 

@@ -1,0 +1,155 @@
+"""Choose coordinates for one problem from its data, and keep points inside the domain."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool
+
+from .._numerics import dense, eigen
+from .._system import System, split_variables
+from .._types import Args, Flag, Index, Scalar, State
+from .pencil import Law, deflate, evolution_matrix, pencil
+
+# States are kept this far inside the domain, so that rounding cannot hand the user's flux the
+# root of a negative number, and so that a kink on the boundary is seen from the inside.
+CLEARANCE = 2e-14
+# A determinant or a spread of speeds that falls by this factor has vanished.
+_VANISHED = 1e-7
+# The determinant, after equilibration, of a matrix that is singular but for rounding.
+_SINGULAR = 1e-15
+# Below this ratio to the other state's, an accumulation is a vacuum. The exact solution then has a
+# shock whose height is the square root of the ratio, and whose speeds rounding cannot tell apart.
+_VACUUM = 1e-24
+# Double speeds split by the square root of a rounding error, and triple ones by the cube root.
+_COMPLEX = 2e-5
+
+
+class Probe(NamedTuple):
+    """How the system looks at one state."""
+
+    G: State
+    finite: Flag
+    volume: Scalar  # log |det B|
+    singular: Flag
+    fastest: Scalar
+    spread: Scalar
+    complex: Flag
+    coupling: Array  # |M|, among the variables that are not algebraic
+
+
+class Fit(NamedTuple):
+    law: Law
+    speed: Scalar  # a typical one
+    ends: Probe  # at the left and the right state
+    singular: Flag  # whether B is singular between them too
+    vacuum: Bool[Array, " 2"]  # which of the two states is one
+    can_drain: Flag  # whether some variable vanishes in a vacuum
+
+
+def is_complex(speeds: Array, imaginary: Scalar) -> Flag:
+    return imaginary > _COMPLEX ** (1.0 if speeds.size > 2 else 1.4) * dense.largest(speeds)
+
+
+def _probe(law: Law, X: State) -> Probe:
+    at = pencil(law, X)
+    M = deflate(law, at)[0]
+    real, imaginary = eigen.spectrum(M)
+    volume = balanced_volume = jnp.zeros(())
+    if law.system.accumulation is not None:
+        K = evolution_matrix(law, at)
+        rows = jnp.max(jnp.abs(K), axis=1) + dense.TINY
+        columns = jnp.max(jnp.abs(K) / rows[:, None], axis=0) + dense.TINY
+        R = dense.triangularise(K / rows[:, None] / columns, law.size)
+        balanced_volume = jnp.sum(jnp.log(jnp.abs(jnp.sum(R * np.eye(law.size), axis=1))))
+        volume = balanced_volume + jnp.sum(jnp.log(rows) + jnp.log(columns))
+    finite = jnp.all(jnp.isfinite(at.F + at.G + jnp.sum(at.A + at.B, axis=1)))
+    singular = balanced_volume < np.log(_SINGULAR)
+    spread = real[-1] - real[0]
+    complex_ = is_complex(real, imaginary)
+    return Probe(at.G, finite, volume, singular, dense.largest(real), spread, complex_, jnp.abs(M))
+
+
+def fit(system: System, args: Args, left: State, right: State) -> Fit:
+    """Coordinates in which the solution's variables are of order one.
+
+    A variable that cannot pass through zero, because the system degenerates there as it does for a
+    density, is replaced by its logarithm. The rest are divided by their size in the data, or by the
+    size that a wave in the others would give them.
+    """
+    size = left.size
+    ends = jnp.stack([left, right])
+    magnitude = jnp.max(jnp.abs(ends), axis=0)
+    rough = Law(system, args, jnp.where(magnitude > 0, magnitude, 1.0))
+    middle = (left + right) / 2
+    # The ends, their middle, and the middle with each variable in turn set to zero.
+    points = jnp.concatenate([ends, middle[None], middle * (1 - np.eye(size))]) / rough.scale
+    probes = lax.map(lambda X: _probe(rough, X), points)
+    at_ends, centre, zeroed = (
+        jax.tree.map(lambda x, part=part: x[part], probes) for part in (np.s_[:2], 2, np.s_[3:])
+    )
+
+    vanishes = (~zeroed.finite | (zeroed.volume < centre.volume + np.log(_VANISHED))) & (middle != 0)
+    collapses = zeroed.complex | (zeroed.spread < _VANISHED * centre.spread)
+    negligible = jnp.abs(at_ends.G) <= _VACUUM * jnp.abs(at_ends.G[::-1])
+    negligible |= (at_ends.G[::-1] == 0) & (jnp.abs(at_ends.G) <= _VACUUM)
+    emptied = jnp.any(vanishes & (jnp.abs(ends) <= _VACUUM * magnitude), axis=1)
+    vacuum = jnp.all(negligible, axis=1) & emptied
+    ends = jnp.where(vacuum[:, None], ends[::-1], ends)
+    logarithmic = (vanishes | collapses) & (jnp.sign(ends[0]) * jnp.sign(ends[1]) > 0)
+
+    usable = probes.finite & ~probes.singular
+    speed = jnp.max(jnp.where(usable & (np.arange(size + 3) < 3), probes.fastest, 0.0))
+    linear = _induced_sizes(rough, ends, logarithmic, at_ends, usable[:2] & ~vacuum, speed)
+    geometric = jnp.sign(ends[0]) * jnp.prod(jnp.sqrt(jnp.abs(ends)), axis=0)
+    law = Law(system, args, jnp.where(logarithmic, geometric, linear), logarithmic)
+    singular = centre.singular & jnp.all(at_ends.singular)
+    can_drain = jnp.any(vanishes & logarithmic)
+    return Fit(law, jnp.where(speed > 0, speed, 1.0), at_ends, singular, vacuum, can_drain)
+
+
+def _induced_sizes(
+    rough: Law, ends: Array, logarithmic: Array, probes: Probe, usable: Array, speed: Scalar
+) -> State:
+    """Each variable's size, where a change `dU_j` brings a change `M_ij dU_j / speed` in `U_i`."""
+    embed = np.eye(rough.size)[:, split_variables(rough.system, rough.size)[0]]
+    rate = probes.coupling / (probes.fastest[:, None, None] + 1e-6 * speed + dense.TINY)
+    rate = jnp.where(usable[:, None, None], rate, 0.0)
+    own = jnp.abs(ends) / rough.scale
+    sizes = own
+    for _ in range(2):
+        dynamic = dense.dot(sizes[:, None, :], embed.T)
+        induced = jnp.max(rate * dynamic[:, None, :], axis=2)
+        sizes = jnp.where(logarithmic, own, jnp.maximum(own, dense.dot(induced[:, None, :], embed)))
+    size = jnp.max(sizes, axis=0) * rough.scale
+    return jnp.where((size > 0) & jnp.isfinite(size), size, rough.scale)
+
+
+def clearance(law: Law, X: State) -> tuple[Scalar, State]:
+    """The distance to the nearest piece of the boundary, negative outside, and its inward normal."""
+    margins, linear = jax.linearize(law.margins, X)
+    gradients = jax.vmap(linear, out_axes=1)(jnp.eye(law.size))
+    lengths = dense.norm(gradients)
+    distances = jnp.where(jnp.isfinite(lengths), margins / lengths, margins)
+    nearest = jnp.argmin(distances)
+    return jnp.min(distances), dense.pick(gradients, nearest) / dense.pick(lengths, nearest)
+
+
+def move_inside(law: Law, X: State) -> State:
+    """The state itself if it is in the domain, and otherwise a nearby one that is, or NaN."""
+    if law.system.domain is None:
+        return X
+
+    def project(carry: tuple[State, Flag, Index]) -> tuple[State, Flag, Index]:
+        X, _, count = carry
+        distance, normal = clearance(law, X)
+        outside = distance < CLEARANCE / 2
+        # In a corner, plain projections would alternate for ever: overshoot once the first is done.
+        push = (CLEARANCE - distance) * jnp.where(count > 0, 1.5, 1.0)
+        return jnp.where(outside, X + push * normal, X), outside, count + 1
+
+    start = (X, jnp.asarray(True), jnp.asarray(0))
+    X, outside, _ = lax.while_loop(lambda carry: carry[1] & (carry[2] < 24), project, start)
+    return jnp.where(outside, jnp.nan, X)

@@ -1,0 +1,53 @@
+"""How hard to work: roughly while the search moves, and to full accuracy on a final candidate."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._characteristics.pencil import Law, gap
+from .._numerics.dense import EPSILON, TINY, largest
+from .._types import Flag, Index, Scalar
+
+
+class Accuracy(NamedTuple):
+    """Tolerances. Lengths are in the scaled coordinates, and speeds relative to the fastest."""
+
+    step: Scalar  # the error of one Runge-Kutta step
+    balance: Scalar  # how far an equation may be from holding
+    slack: Scalar  # how far an inequality between speeds may be from holding
+    descent: Scalar  # the rate at which a fan's speed may fall; the dip is its square
+    singular: Scalar  # the relative gap between two speeds that counts as a coincidence
+    standoff: Scalar  # the share of a fan left to extrapolation there; the error is its cube
+
+
+_ROUGH = (3e-6, 1e-3, 1e-4, 2e-3, 1e-3, 2e-2)
+_FULL = (3e-12, 1e-9, 1e-9, 1e-5, 1e-6, 1e-3)
+
+
+def accuracy(full: Flag | bool) -> Accuracy:
+    return Accuracy(*(jnp.where(full, a, b) for a, b in zip(_FULL, _ROUGH, strict=True)))
+
+
+class Context(NamedTuple):
+    """What every part of a solve needs to know."""
+
+    law: Law
+    speed: Scalar  # a typical one
+    max_steps: int  # along one curve
+
+
+def speed_noise(speeds: Array, family: Index) -> Scalar:
+    """The rounding error in a speed, relative to the fastest: it grows as other speeds come near."""
+    if speeds.size == 1:
+        return jnp.asarray(EPSILON)
+    crowding = largest(speeds) / (gap(speeds, family) + TINY)
+    if speeds.size == 2:
+        return jnp.minimum(8 * EPSILON * crowding, 1e-7)
+    return jnp.minimum(8 * EPSILON * jnp.minimum(crowding, 1e8) ** 2, 1e-6)
+
+
+def direction_noise(speeds: Array, family: Index) -> Scalar:
+    """The rounding error in an eigenvector, at most as much as still leaves it of use."""
+    relative_gap = gap(speeds, family) / (largest(speeds) + TINY)
+    return jnp.minimum(speed_noise(speeds, family) / (relative_gap + TINY), 1e-5)

@@ -1,0 +1,196 @@
+"""The certificate: check a chain wave by wave, trusting nothing about how it was found.
+
+A chain that fails gets a finding that says what is wrong and where, so that it can be repaired.
+"""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._characteristics.pencil import gap, nonlinearity, speeds
+from .._characteristics.scaling import clearance, is_complex
+from .._numerics.dense import TINY, largest, pick, put, select
+from .._types import Flag, Index, Scalar, State
+from . import fans, liu, orbits, vacuum
+from .accuracy import Accuracy, Context, speed_noise
+from .chain import JUMP, Chain, Wave
+from .equations import balance
+
+# Lax's inequalities settle a jump weaker than this, unless speeds are about as close.
+_LOCAL = 1e-3
+# While a shock's own speed stays this much nearer than the other, its profile follows a slow
+# manifold, and exists exactly when Liu's condition holds (Majda and Pego, 1985).
+_SLAVED = 0.15
+
+
+class Fault(enum.IntEnum):
+    """What can be wrong. Of several, the last listed is mended first."""
+
+    none = 0
+    no_profile = 1
+    liu = 2  # a slower shock lies on the way
+    coincidence_inside = 3  # a fan must be split
+    outside_family = 4  # a jump is faster than the next family, or slower than the one before
+    out_of_order = 5  # this wave overtakes the next
+    too_fast = 6  # a jump outruns the characteristics on its left
+    too_slow = 7  # those on its right outrun it
+    expansion = 8  # both
+    falling = 9  # a fan's speed falls somewhere
+    invalid = 10  # an equation fails, or a state is outside the domain or not hyperbolic
+
+
+class Finding(NamedTuple):
+    fault: Index
+    index: Index
+    # Points that guide the repair: the ends of a stretch, as a share of the wave and as states.
+    shares: Array
+    points: Array
+
+
+def _finding(wave: Wave, *checks: tuple[Flag, Fault], point: State | None = None) -> Finding:
+    fault = jnp.asarray(0)
+    for failed, name in checks:
+        fault = jnp.maximum(fault, failed * int(name))
+    points = jnp.stack([wave.left, wave.right] if point is None else [point, point])
+    return Finding(fault, jnp.asarray(0), jnp.array([0.0, 1.0]), points)
+
+
+class _Edges(NamedTuple):
+    """The speeds of all families at a wave's two ends, and what they say of it."""
+
+    left: Array
+    right: Array
+    own: Array  # of its own families
+    fastest: Scalar
+    slack: Scalar
+
+
+def _edges(context: Context, wave: Wave, table: Array, i: Index, accuracy: Accuracy) -> _Edges:
+    left, right = pick(table, i), pick(table, i + 1)
+    own = jnp.stack([pick(left, wave.left_family), pick(right, wave.right_family)])
+    floor = context.speed * (1e-6 if left.size > 1 else 1.0)
+    fastest = jnp.maximum(jnp.maximum(largest(left), largest(right)), floor)
+    noise = speed_noise(left, wave.left_family) + speed_noise(right, wave.right_family)
+    return _Edges(left, right, own, fastest, fastest * (accuracy.slack + noise))
+
+
+def _check_fan(context: Context, wave: Wave, edges: _Edges, accuracy: Accuracy, final: Flag) -> tuple:
+    course = fans.course(wave, edges.left, edges.right, accuracy)
+    survey = fans.survey(context, course, edges.fastest, accuracy)
+    invalid = ~(survey.miss < accuracy.balance) | (survey.gap < 0) | (survey.margin < -accuracy.balance)
+    width = edges.own[1] - edges.own[0]
+    reversed_ = width < -edges.slack
+    # A fan along which no speed changes is a contact, and a contact is a jump.
+    flat = final & (width <= edges.slack) & (wave.strength > _LOCAL)
+    flat &= ~wave.attached_left & ~wave.attached_right
+    falls = survey.falls & (wave.strength > accuracy.balance)
+    end_gap = jnp.minimum(gap(edges.left, wave.left_family), gap(edges.right, wave.left_family))
+    meets = final & (survey.gap < 0.05 * end_gap) & (survey.gap < 1e-4 * edges.fastest)
+    finding = _finding(
+        wave,
+        (invalid, Fault.invalid),
+        (falls | reversed_ | flat, Fault.falling),
+        (meets, Fault.coincidence_inside),
+        point=survey.narrowest.X,
+    )
+    marks = survey.falls_from, survey.falls_to
+    stretch = finding._replace(
+        shares=jnp.stack([mark.distance for mark in marks]) / (survey.length + TINY),
+        points=jnp.stack([mark.X for mark in marks]),
+    )
+    return select(falls, stretch, finding), edges.own
+
+
+def _check_jump(context: Context, wave: Wave, edges: _Edges, accuracy: Accuracy) -> tuple:
+    too_fast = wave.speed > edges.own[0] + edges.slack
+    too_slow = wave.speed < edges.own[1] - edges.slack
+    families = jnp.arange(edges.left.size)
+    overtaken = (families < wave.left_family) & (edges.left > wave.speed + edges.slack)
+    overtakes = (families > wave.right_family) & (edges.right < wave.speed - edges.slack)
+    finding = _finding(
+        wave,
+        (~(largest(balance(context, wave)[:, -1]) < accuracy.balance / 10), Fault.invalid),
+        (too_fast & too_slow & (wave.left_family == wave.right_family), Fault.expansion),
+        (too_fast, Fault.too_fast),
+        (too_slow, Fault.too_slow),
+        (jnp.any(overtaken | overtakes), Fault.outside_family),
+    )
+    return finding, jnp.stack([wave.speed, wave.speed])
+
+
+def _check_vacuum(context: Context, wave: Wave, edges: _Edges) -> tuple:
+    invalid = ~vacuum.opens(context.law, wave, edges.slack)
+    return _finding(wave, (invalid, Fault.invalid)), jnp.array([jnp.inf, -jnp.inf])
+
+
+def _check_admissible(context: Context, wave: Wave, edges: _Edges, accuracy: Accuracy) -> Finding:
+    """Liu's condition on a local branch, and with two speeds a travelling wave wherever they mix."""
+    law = context.law
+    start, rate = nonlinearity(law, wave.left, wave.left_family)
+    sonic = largest(edges.own - wave.speed) <= edges.slack
+    contact = sonic & (jnp.abs(rate) < accuracy.descent * edges.fastest) & (law.size > 1)
+
+    def check() -> Finding:
+        branch = liu.follow_branch(law, wave, start.speed, start.right, rate)
+        local = branch.reached & (wave.left_family == wave.right_family)
+        dips = local & (branch.slowest < wave.speed - 30 * edges.slack)
+        admissible = local & ~dips
+        end = wave.right
+        if law.num_speeds == 2:
+            by_liu = orbits.Profile(admissible, jnp.asarray(True), end)
+            found = lax.cond(
+                local & (branch.crowding < _SLAVED),
+                lambda: by_liu,
+                lambda: orbits.profile(context, wave, accuracy),
+            )
+            admissible, end = jnp.where(found.decided, found.exists, admissible), found.end
+        checks = (~admissible, Fault.no_profile), (~admissible & dips, Fault.liu)
+        return _finding(wave, *checks, point=jnp.where(dips, branch.slowest_at, end))
+
+    return lax.cond(contact, lambda: _finding(wave), check)
+
+
+def certify(context: Context, chain: Chain, accuracy: Accuracy, final: Flag) -> Finding:
+    """The gravest fault of a chain. Only a `final` one must name its contacts and coincidences."""
+    law = context.law
+
+    def check_state(i: Index, carry: tuple[Array, Flag]) -> tuple[Array, Flag]:
+        X = pick(chain.states, i)
+        real, imaginary = speeds(law, X)
+        valid = (clearance(law, X)[0] > -accuracy.balance) & ~is_complex(real, imaginary)
+        return put(carry[0], i, real), carry[1] & valid & jnp.all(jnp.isfinite(real))
+
+    blank = jnp.zeros((chain.capacity + 1, law.num_speeds)), chain.count <= chain.capacity
+    table, valid = lax.fori_loop(0, chain.count + 1, check_state, blank)
+
+    def graver(worst: Finding, finding: Finding, i: Index) -> Finding:
+        return select(finding.fault > worst.fault, finding._replace(index=i), worst)
+
+    def check_wave(i: Index, carry: tuple[Finding, Scalar]) -> tuple[Finding, Scalar]:
+        worst, last_speed = carry
+        wave = chain.wave(i)
+        edges = _edges(context, wave, table, i, accuracy)
+        branches = [
+            lambda: _check_fan(context, wave, edges, accuracy, final),
+            lambda: _check_jump(context, wave, edges, accuracy),
+            lambda: _check_vacuum(context, wave, edges),
+        ]
+        finding, span = lax.switch(wave.kind - 1, branches)
+        order = _finding(wave, (span[0] + edges.slack < last_speed, Fault.out_of_order))
+        return graver(graver(worst, order, i - 1), finding, i), span[1] - edges.slack
+
+    def check_shock(i: Index, worst: Finding) -> Finding:
+        wave = chain.wave(i)
+        edges = _edges(context, wave, table, i, accuracy)
+        apart = gap(edges.left, wave.left_family) > 100 * wave.strength * edges.fastest
+        weak = (wave.strength < _LOCAL) & apart & (wave.left_family == wave.right_family)
+        needed = (wave.kind == JUMP) & (worst.fault == 0) & ~weak & (wave.strength > accuracy.balance)
+        check = lambda: graver(worst, _check_admissible(context, wave, edges, accuracy), i)  # noqa: E731
+        return lax.cond(needed, check, lambda: worst)
+
+    start = _finding(chain.wave(jnp.asarray(0)), (~valid, Fault.invalid)), jnp.asarray(-jnp.inf)
+    worst, _ = lax.fori_loop(0, jnp.where(valid, chain.count, 0), check_wave, start)
+    return lax.fori_loop(0, chain.count, check_shock, worst)

@@ -1,0 +1,142 @@
+"""A candidate solution: a sequence of fans and jumps in a fixed buffer, and edits to it.
+
+A wave has a family at each end. A Lax shock or a fan of family k is (k, k), a transitional shock
+is (k + 1, k), and an overcompressive shock or a contact of a repeated speed is (j, k) with j < k.
+The families on the two sides of a junction then say what holds there:
+
+- they rise: a constant state, and no condition;
+- they are equal, between a fan and a jump: the jump is attached, and moves at the fan's edge;
+- they do not rise, between two fans: the speeds coincide.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._numerics.dense import norm, pick, put, select
+from .._types import Flag, Index, Scalar, State
+
+NONE, FAN, JUMP, VACUUM = range(4)
+
+
+class Link(NamedTuple):
+    """One wave, or with a leading axis all of them."""
+
+    kind: Int[Array, "..."]
+    left_family: Int[Array, "..."]
+    right_family: Int[Array, "..."]
+    speed: Float[Array, "..."]  # of a jump
+    resonant: Bool[Array, "..."]  # whether the next fan starts on a coincidence
+    right: Float[Array, "... n"]
+
+
+class Wave(NamedTuple):
+    """One wave with what its neighbours mean for it."""
+
+    kind: Index
+    left_family: Index
+    right_family: Index
+    speed: Scalar
+    left: State
+    right: State
+    attached_left: Flag
+    attached_right: Flag
+    resonant: Flag
+    next_family: Index
+
+    @property
+    def strength(self) -> Scalar:
+        return norm(self.right - self.left)
+
+
+class Chain(NamedTuple):
+    left: State
+    links: Link
+    count: Index  # may exceed the buffer, after an edit that did not fit
+
+    @property
+    def capacity(self) -> int:
+        return self.links.kind.shape[-1]
+
+    @property
+    def states(self) -> Float[Array, "waves+1 n"]:
+        return jnp.concatenate([self.left[None], self.links.right])
+
+    @property
+    def right(self) -> State:
+        return pick(self.links.right, self.count - 1)
+
+    def with_states(self, states: Array) -> "Chain":
+        return Chain(states[0], self.links._replace(right=states[1:]), self.count)
+
+    def link(self, i: Index) -> Link:
+        link = jax.tree.map(lambda x: pick(x, i), self.links)
+        return link._replace(kind=jnp.where((i >= 0) & (i < self.count), link.kind, NONE))
+
+    def wave(self, i: Index) -> Wave:
+        before, link, after = self.link(i - 1), self.link(i), self.link(i + 1)
+        left = jnp.where(i == 0, self.left, before.right)
+        fans = (link.kind == FAN) & (after.kind == FAN)
+        return Wave(
+            *link[:4],
+            left,
+            link.right,
+            _attached(before, link),
+            _attached(link, after),
+            fans & (link.resonant | (after.left_family < link.right_family)),
+            after.left_family,
+        )
+
+
+def _attached(first: Link, second: Link) -> Flag:
+    fan_and_jump = (first.kind * second.kind == FAN * JUMP)
+    return fan_and_jump & (first.right_family == second.left_family)
+
+
+def link(
+    kind: Index | int,
+    families: tuple[Index | int, Index | int],
+    right: State,
+    speed: Scalar | float = 0.0,
+    resonant: Flag | bool = False,
+) -> Link:
+    integers = (jnp.asarray(x, int) for x in (kind, *families))
+    return Link(*integers, jnp.asarray(speed, float), jnp.asarray(resonant, bool), right)  # type: ignore[call-arg]
+
+
+def empty(left: State, capacity: int) -> Chain:
+    blank = jax.tree.map(lambda x: jnp.broadcast_to(x, (capacity, *x.shape)), link(NONE, (0, 0), left))
+    return Chain(left, blank, jnp.asarray(0))
+
+
+def append(chain: Chain, new: Link) -> Chain:
+    """Add a wave, unless its kind is `NONE`. Two jumps that are not of rising families become one,
+    and so do two fans of one family with no coincidence between them."""
+    last = chain.link(chain.count - 1)
+    jumps = (new.kind == JUMP) & (new.left_family <= last.right_family)
+    fans = (new.kind == FAN) & (new.left_family == last.right_family) & ~last.resonant
+    merge = (last.kind == new.kind) & (jumps | fans)
+    start = jnp.where(chain.count > 1, pick(chain.links.right, chain.count - 2), chain.left)
+    old, added = norm(last.right - start), norm(new.right - last.right)
+    speed = (old * last.speed + added * new.speed) / (old + added)
+    new = select(merge, new._replace(left_family=last.left_family, speed=speed), new)
+    slot = chain.count - merge
+    links = jax.tree.map(lambda x, y: put(x, slot, y), chain.links, new)
+    return select(new.kind == NONE, chain, Chain(chain.left, links, slot + 1))
+
+
+def splice(chain: Chain, start: Index, stop: Index, new: Link) -> Chain:
+    """Replace the waves from `start` up to `stop` by a stack of new ones, keeping both end states."""
+    added = new.kind.size
+
+    def take(i: Index, built: Chain) -> Chain:
+        inserted = jax.tree.map(lambda x: pick(x, i - start), new)
+        kept = chain.link(jnp.where(i < start, i, i - added + stop - start))
+        return append(built, select((i >= start) & (i < start + added), inserted, kept))
+
+    total = chain.count + added - (stop - start)
+    built = lax.fori_loop(0, total, take, chain._replace(count=jnp.asarray(0)))
+    return built.with_states(put(built.states, built.count, chain.right))

@@ -1,0 +1,193 @@
+"""The equations of one wave, linearised. The same ones serve every structure.
+
+A wave has `n` equations and one unknown of its own: a jump's speed, or a fan's length. Three more
+rows hold what its place in the chain adds: attachment on either side, a coincidence, a connection.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._characteristics.pencil import Law, characteristic, pencil, speeds
+from .._numerics.dense import TINY, dot, norm, pick, select, unit
+from .._system import split_variables
+from .._types import Flag, Index, Scalar, State
+from . import fans, orbits
+from .accuracy import Accuracy, Context
+from .chain import Wave
+
+EXTRA_ROWS = 3
+# The half-width of the central difference across a coincidence. Its error is the square of this,
+# and its noise a rounding error divided by it.
+_ACROSS = 1e-5
+
+
+class Block(NamedTuple):
+    # Columns: the left state, the wave's own unknown, the right state, and the residual.
+    rows: Float[Array, "n+3 2*n+2"]
+    noise: Scalar
+    out_of_steps: Flag
+
+
+def _rows(left: Array, own: Array, right: Array, residual: Array) -> Array:
+    return jnp.concatenate([left, own[..., None], right, residual[..., None]], axis=-1)
+
+
+def _block(rows: Array, noise: Scalar | float = 0.0, out_of_steps: Flag | bool = False) -> Block:
+    size = rows.shape[1] // 2 - 1
+    padded = jnp.pad(rows, ((0, size + EXTRA_ROWS - rows.shape[0]), (0, 0)))
+    return Block(padded, jnp.asarray(noise, float), jnp.asarray(out_of_steps))
+
+
+def value_and_jacobian(function, X):  # type: ignore[no-untyped-def]
+    """`function(X)`, and its derivative along a last axis, for a function with a pytree output."""
+    columns = jax.vmap(lambda v: jax.jvp(function, (X,), (v,)), out_axes=(None, -1))
+    return columns(jnp.eye(X.size))
+
+
+def across_coincidence(law: Law, wave: Wave, X: State, direction: State) -> tuple[Scalar, Scalar]:
+    """The slope of the squared gap along `direction`, and the mean of the two speeds that meet.
+
+    The gap only touches zero, but this slope changes sign. Both come from points on either side,
+    where each speed is simple and so has derivatives.
+    """
+    lower = jnp.minimum(wave.right_family, wave.next_family)
+    if law.num_speeds == 2:
+        lower = jnp.zeros_like(lower)
+    else:
+        near = speeds(law, X).real
+        below, own, above = (pick(near, lower + shift) for shift in (-1, 0, 1))
+        nearer_below = (lower > 0) & ((lower == law.num_speeds - 1) | (own - below < above - own))
+        lower -= (wave.right_family == wave.next_family) & nearer_below
+
+    def speed(corner: Index) -> Scalar:
+        point = X + jnp.where(corner < 2, _ACROSS, -_ACROSS) * direction
+        return characteristic(law, point, lower + corner % 2).speed
+
+    a, b, c, d = lax.map(speed, jnp.arange(4))
+    return ((b - a) ** 2 - (d - c) ** 2) / (4 * _ACROSS), (a + b + c + d) / 4
+
+
+def _coincidence_rows(context: Context, wave: Wave) -> Array:
+    """One equation puts the junction on a coincidence locus, and a second on an umbilic point."""
+    law = context.law
+    along = lax.stop_gradient(unit(wave.right - wave.left))
+    first, second = np.eye(law.size)[split_variables(law.system, law.size)[0][:2]]
+    across = dot(along, first) * second - dot(along, second) * first
+    umbilic = wave.next_family < wave.right_family
+
+    def row(operands: tuple[State, Flag]) -> Array:
+        slope, gradient = value_and_jacobian(
+            lambda X: across_coincidence(law, wave, X, operands[0])[0], wave.right
+        )
+        entries = _rows(jnp.zeros(law.size), jnp.zeros(()), gradient, slope)
+        return jnp.where(operands[1], entries / lax.stop_gradient(norm(gradient)), 0.0)
+
+    return lax.map(row, (jnp.stack([along, across]), jnp.stack([True, umbilic])))
+
+
+def _fan(context: Context, wave: Wave, accuracy: Accuracy) -> Block:
+    law = context.law
+    ends = lax.map(lambda X: speeds(law, X).real, jnp.stack([wave.left, wave.right]))
+    course = fans.course(wave, ends[0], ends[1], accuracy)
+    if law.size == 1:
+        # Any two states of a scalar law lie on one curve.
+        return _block(jnp.array([[0.0, 1.0, 0.0, 0.0]]))
+    (landing, (tangent, noise, out_of_steps)), (spread, _) = value_and_jacobian(
+        lambda source: fans.flow(context, course, source, accuracy), course.source
+    )
+    identity = jnp.eye(law.size)
+    left, right = select(course.backward, (-identity, spread), (spread, -identity))
+    rows = _rows(left, tangent, right, landing - course.target)
+    if law.num_speeds > 1:
+        blank = jnp.zeros((2, rows.shape[1]))
+        extra = lax.cond(wave.resonant, lambda: _coincidence_rows(context, wave), lambda: blank)
+        rows = jnp.concatenate([rows, extra])
+    return _block(rows, noise, out_of_steps)
+
+
+def balance(context: Context, wave: Wave) -> Array:
+    """The Rankine-Hugoniot conditions, each scaled so that its residual is a distance."""
+    ends = lax.map(lambda X: pencil(context.law, X), jnp.stack([wave.left, wave.right]))
+    left, right = ends.A - wave.speed * ends.B
+    jump = ends.G[1] - ends.G[0]
+    rows = _rows(-left, -context.speed * jump, right, ends.F[1] - ends.F[0] - wave.speed * jump)
+    weight = jnp.abs(ends.A) + (jnp.abs(wave.speed) + 1e-6 * context.speed) * jnp.abs(ends.B)
+    return rows / lax.stop_gradient(jnp.sum(weight, axis=(0, 2))[:, None] + TINY)
+
+
+def _sonic_rows(context: Context, wave: Wave, pinned: Flag) -> Array:
+    """`speed = eigenvalue` at each attached end.
+
+    The balance hardly fixes the speed of a weak jump, so that is pinned to the mean of the two.
+    """
+    law = context.law
+
+    def speed(end: tuple[State, Index]) -> tuple[Scalar, State]:
+        return value_and_jacobian(lambda X: characteristic(law, X, end[1]).speed, end[0])
+
+    ends = jnp.stack([wave.left, wave.right]), jnp.stack([wave.left_family, wave.right_family])
+    values, gradients = lax.map(speed, ends)
+    attached = jnp.diag(jnp.stack([wave.attached_left, wave.attached_right]) * 1.0)
+    weights = jnp.where(pinned, np.array([[0.5, 0.5], [0.0, 0.0]]), attached)
+    rows = _rows(
+        weights[:, :1] * gradients[0],
+        -context.speed * jnp.sum(weights, axis=1),
+        weights[:, 1:] * gradients[1],
+        dot(weights, values - wave.speed),
+    )
+    return rows / context.speed
+
+
+def _connection_row(context: Context, wave: Wave, accuracy: Accuracy) -> Array:
+    size = context.law.size
+
+    def mismatch(z: Array) -> Scalar:
+        speed = z[size] * context.speed
+        return orbits.connection(context.law, z[:size], speed, z[size + 1 :], accuracy)
+
+    unknowns = jnp.concatenate([wave.left, wave.speed[None] / context.speed, wave.right])
+    value, gradient = value_and_jacobian(mismatch, unknowns)
+    return jnp.append(gradient, value)[None]
+
+
+def _jump(context: Context, wave: Wave, accuracy: Accuracy, weak: Scalar) -> Block:
+    rows = balance(context, wave)
+    blank = jnp.zeros((2, rows.shape[1]))
+    attached = wave.attached_left | wave.attached_right
+    transitional = wave.left_family > wave.right_family
+    pinned = ~attached & ~transitional & (wave.strength < weak)
+    # An attached jump of no strength solves its equations anywhere. Dividing them by the strength
+    # keeps Newton's method away from that root, and changes nothing at the true one.
+    outward = (wave.right - wave.left) / (wave.strength**2 + 1e-12)
+    deflation = _rows(-outward, jnp.zeros(()), outward, jnp.zeros(()))
+    rows -= lax.stop_gradient(jnp.where(attached, rows[:, -1:] * deflation, 0.0))
+    sonic = lax.cond(attached | pinned, lambda: _sonic_rows(context, wave, pinned), lambda: blank)
+    rows = jnp.concatenate([rows, sonic])
+    if context.law.num_speeds == 2:
+        connection = lax.cond(
+            transitional, lambda: _connection_row(context, wave, accuracy), lambda: blank[:1]
+        )
+        rows = jnp.concatenate([rows, connection])
+    return _block(rows)
+
+
+def _vacuum(context: Context) -> Block:
+    """The fans on either side stop at the densities that they have. Nothing links the two."""
+    thinning = context.law.logarithmic * 1.0  # type: ignore[operator]
+    sides = np.eye(2)[:, :, None] * thinning
+    return _block(_rows(sides[0], jnp.zeros(2), sides[1], jnp.zeros(2)))
+
+
+def linearise(context: Context, wave: Wave, accuracy: Accuracy, weak: Scalar) -> Block:
+    """The rows of a wave. A free jump of less strength than `weak` has its speed pinned."""
+    branches = [
+        lambda: _fan(context, wave, accuracy),
+        lambda: _jump(context, wave, accuracy, weak),
+        lambda: _vacuum(context),
+    ]
+    return lax.switch(wave.kind - 1, branches)

@@ -1,0 +1,114 @@
+"""Liu's condition: no state on the Hugoniot branch between a shock's ends has a slower shock."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._characteristics.pencil import Law, Pencil, deflate, gap, pencil
+from .._numerics import eigen
+from .._numerics.dense import TINY, dot, norm, pick, select, sign, solve
+from .._types import Flag, Index, Scalar, State
+from .chain import Wave
+
+# Cubic interpolation between this many points finds a dip to about 1e-5 of the range of speeds.
+# Scalar laws get more, since they are cheap and often have many inflections.
+_POINTS = 8
+_SCALAR_POINTS = 64
+_CORRECTIONS = 6
+_BETWEEN = np.linspace(0.0, 1.0, 17)[1:]
+
+
+class Branch(NamedTuple):
+    """The Hugoniot branch of the left state's family, up to the right state."""
+
+    reached: Flag  # if not, the shock is on a detached branch
+    slowest: Scalar
+    slowest_at: State
+    crowding: Scalar  # the largest |own speed - shock speed| / |other speed - shock speed|
+
+
+class _Point(NamedTuple):
+    X: State
+    speed: Scalar
+    tangent: State
+    rate: Scalar  # of the speed along the tangent
+
+
+class _Walk(NamedTuple):
+    point: _Point
+    step: Scalar
+    branch: Branch
+    ended: Flag
+    count: Index
+
+
+def _correct(law: Law, wave: Wave, base: tuple[State, State], last: _Point, step: Scalar) -> tuple:
+    """One step of pseudo-arclength continuation: the point, whether it converged, and the speeds."""
+    close = 1e-5 * wave.strength
+
+    def newton(carry: tuple) -> tuple:
+        point, _, _, count = carry
+        at = pencil(law, point.X)
+        jump = at.G - base[1]
+        top = jnp.concatenate([at.A - point.speed * at.B, -jump[:, None]], axis=1)
+        matrix = jnp.concatenate([top, jnp.append(last.tangent, 0.0)[None]])
+        residual = jnp.append(at.F - base[0] - point.speed * jump, 0.0)
+        both = solve(matrix, jnp.stack([-residual, np.eye(law.size + 1)[-1]], axis=1))
+        tangent = both[:, 1] / norm(both[:-1, 1])
+        new = _Point(point.X + both[:-1, 0], point.speed + both[-1, 0], tangent[:-1], tangent[-1])
+        return new, norm(both[:-1, 0]), at, count + 1
+
+    def unsettled(carry: tuple) -> Flag:
+        return (carry[3] < 2) | ((carry[1] > close) & (carry[3] < _CORRECTIONS))
+
+    guess = last._replace(X=last.X + step * last.tangent, speed=last.speed + step * last.rate)
+    blank = Pencil(*base, *jnp.zeros((2, law.size, law.size)))
+    point, change, at, _ = lax.while_loop(unsettled, newton, (guess, step, blank, jnp.asarray(0)))
+    converged = (change <= close) & (norm(point.X - guess.X) < 0.3 * jnp.abs(step) + close)
+    return point, converged, at
+
+
+def _dip(start: _Point, stop: _Point) -> tuple[Scalar, State]:
+    """The least speed between two points, by cubic Hermite interpolation."""
+    length, t = norm(stop.X - start.X), _BETWEEN
+    rise = stop.speed - start.speed
+    bulge = (1 - t) * (length * start.rate - rise) - t * (length * stop.rate - rise)
+    speeds = start.speed + t * rise + t * (1 - t) * bulge
+    return jnp.min(speeds), start.X + pick(jnp.asarray(t), jnp.argmin(speeds)) * (stop.X - start.X)
+
+
+def follow_branch(law: Law, wave: Wave, speed: Scalar, right: State, rate: Scalar) -> Branch:
+    """Walk from the left state, whose speed, eigenvector and nonlinearity are given."""
+    points = _POINTS if law.size > 1 else _SCALAR_POINTS
+    longest = wave.strength / points
+    base = law.flux(wave.left), law.accumulation(wave.left)
+
+    def advance(walk: _Walk) -> _Walk:
+        last, branch = walk.point, walk.branch
+        ahead = dot(wave.right - last.X, last.tangent)
+        final = (ahead < 1.3 * walk.step) & (norm(wave.right - last.X) < 2 * walk.step)
+        point, converged, at = _correct(law, wave, base, last, jnp.where(final, ahead, walk.step))
+        slowest, slowest_at = _dip(last, point)
+        lowest = select(slowest < branch.slowest, (slowest, slowest_at), branch[1:3])
+        crowding = branch.crowding
+        if law.num_speeds == 2:
+            speeds = eigen.spectrum(deflate(law, at)[0]).real
+            own = jnp.abs(pick(speeds, wave.left_family) - wave.speed)
+            crowding = jnp.maximum(crowding, own / (gap(speeds, wave.left_family) + TINY))
+        reached = final & (norm(point.X - wave.right) < 1e-2 * longest)
+        step = jnp.minimum(2 * walk.step, longest)
+        moved = _Walk(point, step, Branch(reached, *lowest, crowding), final, walk.count)  # type: ignore[call-arg]
+        stuck = walk._replace(step=walk.step / 2, ended=walk.step < 1e-3 * longest)
+        return select(converged, moved, stuck)._replace(count=walk.count + 1)
+
+    turn = sign(dot(right, wave.right - wave.left))
+    start = _Walk(
+        _Point(wave.left, speed, turn * right, turn * rate / 2),
+        longest,
+        Branch(jnp.asarray(False), jnp.asarray(jnp.inf), wave.left, jnp.zeros(())),
+        jnp.asarray(False),
+        jnp.asarray(0),
+    )
+    return lax.while_loop(lambda w: ~w.ended & (w.count < 6 * points), advance, start).branch

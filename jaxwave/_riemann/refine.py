@@ -1,0 +1,161 @@
+"""Newton's method on a chain's equations, in the least-squares sense.
+
+Each wave involves only its two states, so the matrix is block bidiagonal and one sweep factors it.
+Least squares lets the count of equations be generous: a contact of a repeated speed, a shock along
+an invariant line and a fan out of a vertex all satisfy some of theirs for free.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._characteristics.scaling import move_inside
+from .._numerics import dense
+from .._numerics.dense import largest, pick, put
+from .._types import Flag, Index, Scalar
+from .accuracy import Accuracy, Context, accuracy
+from .chain import Chain
+from .equations import EXTRA_ROWS, linearise
+
+# Below this strength the mean of the two eigenvalues is a better speed than the balance gives.
+WEAK = 1e-5
+_MAX_ITERATIONS = 16
+# The longest correction: the equations are nonlinear on the scale of the coordinates.
+_TRUST = 0.5
+
+
+class Linearisation(NamedTuple):
+    rows: Float[Array, "waves n+3 2*n+2"]
+    noise: Scalar
+    out_of_steps: Flag
+
+
+def linearise_chain(context: Context, chain: Chain, level: Accuracy, weak: Scalar) -> Linearisation:
+    size = context.law.size
+
+    def add(i: Index, total: Linearisation) -> Linearisation:
+        block = linearise(context, chain.wave(i), level, weak)
+        rows = put(total.rows, i, block.rows)
+        return Linearisation(rows, total.noise + block.noise, total.out_of_steps | block.out_of_steps)
+
+    rows = jnp.zeros((chain.capacity, size + EXTRA_ROWS, 2 * size + 2))
+    return lax.fori_loop(0, chain.count, add, Linearisation(rows, jnp.zeros(()), jnp.asarray(False)))
+
+
+class Step(NamedTuple):
+    states: Float[Array, "waves+1 n k"]
+    speeds: Float[Array, "waves k"]  # in units of the typical speed
+    misfit: Scalar  # what is left of the residual
+
+
+def least_squares(
+    matrix: Float[Array, "waves rows 2*n+1"],
+    residual: Float[Array, "waves rows k"],
+    count: Index,
+    shifts: Float[Array, "2 n k"],
+    free: Bool[Array, " n"] | np.ndarray,
+    damping: Scalar | float,
+) -> Step:
+    """The change that cancels each residual when the end states move by `shifts`.
+
+    The `free` entries of the right state are unknowns, and ignore their shifts.
+    """
+    capacity, _, width = matrix.shape
+    size, sides = width // 2, residual.shape[-1]
+    ridge = damping * np.eye(size + 1, width + sides, size)
+
+    def eliminate(i: Index, carry: tuple[Array, Array, Scalar]) -> tuple[Array, Array, Scalar]:
+        factors, known, misfit = carry
+        given = jnp.concatenate([jnp.full(size, i == 0), jnp.zeros(1, bool), (i == count - 1) & ~free])
+        shift = jnp.concatenate([shifts[0], jnp.zeros((1, sides)), shifts[1]]) * given[:, None]
+        rows = pick(matrix, i)
+        rhs = -pick(residual, i) - dense.matmul(rows, shift)
+        rows = jnp.concatenate([jnp.where(given, 0.0, rows), rhs], axis=1)
+        upper = dense.triangularise(jnp.concatenate([known, rows, ridge]), width + 1)
+        about_next = upper[size + 1 : width]
+        known = jnp.concatenate(
+            [about_next[:, size + 1 : width], jnp.zeros((size, size + 1)), about_next[:, width:]], axis=1
+        )
+        return put(factors, i, upper[:width]), known, jnp.maximum(misfit, upper[width, width])
+
+    # A given entry has a zero column, so these rows and the ridge leave its unknown at zero.
+    start = jnp.zeros((capacity, width, width + sides)), jnp.eye(size, width + sides), jnp.zeros(())
+    factors, _, misfit = lax.fori_loop(0, count, eliminate, start)
+
+    def substitute(j: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        states, speeds = carry
+        i = count - 1 - j
+        upper = pick(factors, i)
+        # Only the last wave solves for its right state; the others are given it by their neighbour.
+        settled = jnp.concatenate([np.eye(size, width, size + 1), pick(states, i + 1)], axis=1)
+        upper = jnp.concatenate([upper[: size + 1], jnp.where(j == 0, upper[size + 1 :], settled)])
+        unknowns = dense.back_substitute(upper[:, :width], upper[:, width:])
+        states = put(put(states, i, unknowns[:size]), i + 1, unknowns[size + 1 :])
+        return states, put(speeds, i, unknowns[size])
+
+    blank = jnp.zeros((capacity + 1, size, sides)), jnp.zeros((capacity, sides))
+    states, speeds = lax.fori_loop(0, count, substitute, blank)
+    states = put(states, 0, shifts[0])
+    states = put(states, count, jnp.where(free[:, None], pick(states, count), shifts[1]))
+    return Step(states, speeds, misfit)
+
+
+class Refined(NamedTuple):
+    chain: Chain
+    arrived: Flag  # whether the end states are the data
+    converged: Flag  # roughly on the way, and to full accuracy on arrival
+    failed: Flag
+    change: Scalar  # the last one
+    iterations: Index
+    out_of_steps: Flag
+
+
+def refine(context: Context, chain: Chain, ends: Array, reach: Scalar) -> Refined:
+    """Move the chain's end states toward `ends`, changing no state by more than `reach`, and solve.
+
+    With no reach the end states stay, and the chain need not be near a solution.
+    """
+    law = context.law
+    free = law.is_algebraic
+    current = jnp.stack([chain.left, chain.right])
+    shifts = jnp.where(np.stack([np.zeros_like(free), free]), 0.0, ends - current)
+    there = largest(shifts) < 1e-12
+
+    def iterate(s: Refined) -> Refined:
+        chain = s.chain
+        predicting = (s.iterations == 0) & (reach > 0) & ~there
+        full = s.arrived & (s.change < 0.03)
+        weak = jnp.clip(jnp.minimum(s.change, 0.1 * jnp.sqrt(s.change) * 3) * 0.1, WEAK, 0.02)
+        weak = jnp.where(full & (s.change < 1e-3), WEAK, weak)
+        rows, noise, out_of_steps = linearise_chain(context, chain, accuracy(full), weak)
+        size = largest(rows[..., -1])
+        shift = jnp.where(predicting, shifts, 0.0)
+        damping = 1e-11 + 1e-5 * size + 1e-8 * predicting
+        step = least_squares(rows[..., :-1], rows[..., -1:], chain.count, shift[..., None], free, damping)
+        change = largest(step.states)
+        share = jnp.minimum(1.0, jnp.where(predicting, reach, _TRUST) / change)
+        moved = chain.states + share * step.states[..., 0]
+        states = lax.fori_loop(
+            0, chain.count + 1, lambda i, X: put(X, i, move_inside(law, pick(X, i))), moved
+        )
+        speed = chain.links.speed + share * context.speed * step.speeds[:, 0]
+        chain = chain._replace(links=chain.links._replace(speed=speed)).with_states(states)
+
+        arrived = s.arrived | (predicting & (share == 1))
+        # With quadratic convergence, the error that is left follows from the last two changes.
+        left_over = change * jnp.minimum(1.0, 10 * change / s.change)
+        stalled = (change > 0.3 * s.change) & (change < 1e-6) & (size < 1e-14 + 30 * noise)
+        exact = full & (weak == WEAK) & ((left_over < 3e-11) | stalled) & (step.misfit < 3e-10 + 30 * noise)
+        rough = (left_over < 1e-3) & (step.misfit < 3e-4)
+        converged = ~predicting & jnp.where(arrived, exact, rough)
+        diverging = (s.iterations >= 3) & (change > 0.9 * s.change) & (change > 1e-4)
+        inconsistent = (s.iterations >= 2) & (step.misfit > 1e-6 + 10 * change)
+        failed = ~jnp.isfinite(change) | diverging | inconsistent | (s.iterations + 1 >= _MAX_ITERATIONS)
+        return Refined(chain, arrived, converged, failed & ~converged, change * share, s.iterations + 1, out_of_steps)
+
+    no = jnp.asarray(False)
+    start = Refined(chain, there, no, no, jnp.asarray(0.1), jnp.asarray(0), no)
+    return lax.while_loop(lambda s: ~s.converged & ~s.failed, iterate, start)

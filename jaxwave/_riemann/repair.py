@@ -1,0 +1,174 @@
+"""Change a chain's structure so that a fault goes away, as an active-set method would."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._characteristics.pencil import speeds
+from .._numerics.dense import TINY, dot, norm, pick, select, unit
+from .._types import Flag, Index, State
+from . import orbits
+from .accuracy import Context
+from .certify import Fault, Finding
+from .chain import FAN, JUMP, NONE, Chain, Link, Wave, link, splice
+
+# When Newton's method fails, a wave this weak that the structure can do without is on its way out.
+_FADING = 0.06
+
+
+class Edit(NamedTuple):
+    """Three waves, some of kind `NONE`, to stand in place of those from `start` up to `stop`."""
+
+    start: Index
+    stop: Index
+    links: Link
+    possible: Flag
+
+
+def _edit(start: Index, stop: Index, *links: Link, possible: Flag | bool = True) -> Edit:
+    padded = [*links, *[links[0]._replace(kind=jnp.asarray(NONE))] * (3 - len(links))]
+    stacked = jax.tree.map(lambda *x: jnp.stack(x), *padded)
+    return Edit(start, stop, stacked, jnp.asarray(possible))
+
+
+def _fan(family: Index, right: State, wanted: Flag | bool = True, resonant: Flag | bool = False) -> Link:
+    return link(jnp.where(wanted, FAN, NONE), (family, family), right, resonant=resonant)
+
+
+def _jump(wave: Wave, right: State) -> Link:
+    return link(JUMP, (wave.left_family, wave.right_family), right, wave.speed)
+
+
+def _bridge_fall(context: Context, chain: Chain, wave: Wave, finding: Finding) -> Edit:
+    """Replace the stretch of a fan where the speed falls, and half as much on each side, by a jump.
+
+    That is where the chord is tangent if the flux is cubic.
+    """
+    i, (start, stop), (first, last) = finding.index, finding.shares, finding.points
+    whole = (start <= 0.02) & (stop >= 0.98)
+    margin = (stop - start) / 2
+    before, after = start > margin, 1 - stop > margin
+    left = first + (wave.left - first) * jnp.minimum(margin / (start + TINY), 1.0)
+    right = last + (wave.right - last) * jnp.minimum(margin / (1 - stop + TINY), 1.0)
+    right = jnp.where(after, right, wave.right)
+    sampled = jnp.where(before, left, jnp.where(after, right, (wave.left + wave.right) / 2))
+    speed = pick(speeds(context.law, sampled).real, wave.left_family)
+    family = wave.left_family
+    bridged = _edit(
+        i,
+        i + 1,
+        _fan(family, left, before),
+        link(JUMP, (family, family), right, speed),
+        _fan(family, wave.right, after, wave.resonant),
+    )
+
+    # An attached jump that has shrunk through zero points back along the fan, past its inflection.
+    def folded_back(neighbour: Wave, tangent: State) -> Flag:
+        return dot(unit(neighbour.right - neighbour.left), unit(tangent)) < -0.5
+
+    previous, following = chain.wave(i - 1), chain.wave(i + 1)
+    at_right = wave.attached_right & (stop > 0.98) & folded_back(following, wave.right - first)
+    at_left = wave.attached_left & (start < 0.02) & folded_back(previous, last - wave.left)
+    end = jnp.where(at_right, following.right, wave.right)
+    unfolded = _edit(i - at_left, i + 1 + at_right, _fan(family, end))
+    return select((at_left | at_right) & ~whole, unfolded, bridged)
+
+
+def _split_through(wave: Wave, i: Index, X: State) -> Edit:
+    """A jump whose orbit has been broken by a new saddle becomes two, one of them transitional."""
+    return _edit(
+        i,
+        i + 1,
+        link(JUMP, (wave.left_family, 0), X, wave.speed),
+        link(JUMP, (1, wave.right_family), wave.right, wave.speed),
+    )
+
+
+def _split_by_fan(wave: Wave, i: Index, X: State) -> Edit:
+    return _edit(i, i + 1, _jump(wave, X), _fan(wave.left_family, X), _jump(wave, wave.right))
+
+
+def _collide(first: Wave, second: Wave, i: Index, saddle: State) -> Edit:
+    """Two waves out of order, of which one at least is a jump.
+
+    If one is transitional they make a Lax shock. Otherwise they make an overcompressive one, which
+    splits again the other way, through its second saddle.
+    """
+    jumps = first.kind == JUMP, second.kind == JUMP
+    speed = jnp.where(jumps[0], first.speed, second.speed)
+    start, stop = i + ~jumps[0], i + 1 + jumps[1]
+    right = jnp.where(jumps[1], second.right, first.right)
+    families = first.left_family, second.right_family
+    merged = _edit(start, stop, link(JUMP, families, right, speed), possible=jumps[0] | jumps[1])
+    swapped = _edit(
+        start,
+        stop,
+        link(JUMP, (families[0], families[0]), saddle, speed),
+        link(JUMP, (families[1], families[1]), right, speed),
+        possible=jumps[0] | jumps[1],
+    )
+    return select((families[0] < families[1]) & jnp.all(jnp.isfinite(saddle)), swapped, merged)
+
+
+def _saddle(context: Context, wave: Wave, following: Wave, fault: Index) -> State:
+    """A new saddle for a jump without a profile, or for two waves that collide."""
+    missing = jnp.full_like(wave.left, jnp.nan)
+    if context.law.num_speeds != 2:
+        return missing
+    collision = fault == Fault.out_of_order
+    left = jnp.where(wave.kind == JUMP, wave.left, wave.right)
+    right = jnp.where(collision & (following.kind == JUMP), following.right, wave.right)
+    speed = jnp.where(wave.kind == JUMP, wave.speed, following.speed)
+    return lax.cond(
+        collision | (fault == Fault.no_profile),
+        lambda: orbits.other_saddle(context.law, left, speed, right, wave.right),
+        lambda: missing,
+    )
+
+
+def _mend(context: Context, chain: Chain, finding: Finding) -> Edit:
+    i, point = finding.index, finding.points[0]
+    wave, following = chain.wave(i), chain.wave(i + 1)
+    family = wave.left_family
+    saddle = _saddle(context, wave, following, finding.fault)
+    impossible = _edit(i, i + 1, _jump(wave, wave.right), possible=False)
+    remedies = {
+        Fault.no_profile: lambda: _split_through(wave, i, saddle)._replace(
+            possible=jnp.all(jnp.isfinite(saddle)) & (family <= wave.right_family)
+        ),
+        Fault.liu: lambda: _split_by_fan(wave, i, point),
+        Fault.coincidence_inside: lambda: _edit(
+            i, i + 1, _fan(family, point, resonant=True), _fan(family, wave.right, True, wave.resonant)
+        ),
+        Fault.out_of_order: lambda: _collide(wave, following, i, saddle),
+        Fault.too_fast: lambda: _edit(i, i + 1, _fan(family, wave.left), _jump(wave, wave.right)),
+        Fault.too_slow: lambda: _edit(i, i + 1, _jump(wave, wave.right), _fan(wave.right_family, wave.right)),
+        Fault.expansion: lambda: _edit(i, i + 1, _fan(family, wave.right)),
+        Fault.falling: lambda: _bridge_fall(context, chain, wave, finding),
+    }
+    return lax.switch(finding.fault, [remedies.get(fault, lambda: impossible) for fault in Fault])
+
+
+def _prune(chain: Chain, singular_ends: Array) -> Edit:
+    """Drop the weakest wave that has no family to itself, or that sits on a singular end state."""
+    links, index = chain.links, jnp.arange(chain.capacity)
+    last = chain.count - 1
+    shared = (links.right_family[:-1] >= links.left_family[1:]) & (index[:-1] < last)
+    optional = jnp.append(shared, singular_ends[1] & (last == chain.capacity - 1)) | jnp.append(singular_ends[0], shared)
+    optional |= (index == last) & singular_ends[1]
+    strengths = norm(chain.states[1:] - chain.states[:-1])
+    strengths = jnp.where(optional & (index <= last) & jnp.isfinite(strengths), strengths, jnp.inf)
+    i = jnp.argmin(strengths)
+    nothing = link(NONE, (0, 0), chain.left)
+    return _edit(i, i + 1, nothing, possible=(jnp.min(strengths) < _FADING) & (last > 0))
+
+
+def repair(
+    context: Context, chain: Chain, solved: Flag, finding: Finding, singular_ends: Array
+) -> tuple[Chain, Flag]:
+    """The next structure to try after a finding, or after a failed solve; and if there is one."""
+    edit = lax.cond(solved, lambda: _mend(context, chain, finding), lambda: _prune(chain, singular_ends))
+    return splice(chain, edit.start, edit.stop, edit.links), edit.possible

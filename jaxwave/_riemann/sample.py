@@ -1,0 +1,83 @@
+"""The state inside a fan at a given speed, by integration and a bracketed Newton iteration."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._characteristics.pencil import nonlinearity
+from .._numerics.dense import dot, norm, sign, unit
+from .._numerics.march import Sample, Stages, march
+from .._types import Flag, Index, Scalar, State
+from .accuracy import Context, accuracy, direction_noise
+from .fans import LONGEST_STEP
+
+# After a Newton step this short, one more gives the state and its first derivatives to rounding.
+_SETTLED = 1e-6
+
+
+class Fan(NamedTuple):
+    source: State
+    target: State
+    family: Index
+    source_speed: Scalar
+    target_speed: Scalar
+
+
+class _Bracket(NamedTuple):
+    """Distances along the fan."""
+
+    short: Scalar
+    here: Scalar
+    past: Scalar
+    last_step: Scalar
+
+
+def state_in_fan(context: Context, fan: Fan, xi: Scalar) -> State:
+    rising = sign(fan.target_speed - fan.source_speed)
+    chord = lax.stop_gradient(norm(fan.target - fan.source))
+
+    def field(X: State, heading: State) -> Sample:
+        wave, rate = nonlinearity(context.law, X, fan.family)
+        turn = sign(dot(wave.right, heading))
+        note = rising * jnp.stack([xi - wave.speed, turn * rate])
+        return Sample(turn * wave.right, direction_noise(wave.speeds, fan.family), note)
+
+    def narrow(bracket: _Bracket, stages: Stages) -> _Bracket:
+        here, short = stages.distance[-1], stages.sample.note[-1, 0] > 0
+        bounds = jnp.where(short, here, bracket.short), jnp.where(short, bracket.past, here)
+        return _Bracket(bounds[0], here, bounds[1], jnp.abs(here - bracket.here))
+
+    def newton(sample: Sample) -> Scalar:
+        return sample.note[0] / jnp.maximum(sample.note[1], 1e-14 * context.speed)
+
+    def goal(X: State, sample: Sample, bracket: _Bracket) -> tuple[Scalar, Flag]:
+        step, close = newton(sample), _SETTLED * chord
+        # Never quite up to the target: it may be a coincidence, or the edge of the domain.
+        room = jnp.minimum(bracket.past - bracket.here, 0.99 * dot(fan.target - X, sample.slope))
+        back = bracket.short - bracket.here
+        inside = (step < room + 1e-3 * close) & (step > back - 1e-3 * close)
+        halfway = jnp.where(jnp.isfinite(bracket.past), (room + back) / 2, 0.8 * room)
+        settled = (jnp.abs(step) < close) & (bracket.last_step < close)
+        return jnp.where(inside, step, lax.stop_gradient(halfway)), settled | (room - back < 1e-13)
+
+    zero, far = jnp.zeros(()), jnp.asarray(jnp.inf)
+    end = march(
+        field,
+        goal,
+        fan.source,
+        unit(fan.target - fan.source),
+        tolerance=accuracy(True).step,
+        first_step=LONGEST_STEP / 2,
+        longest_step=LONGEST_STEP,
+        max_steps=4 * context.max_steps,
+        observe=narrow,
+        record=_Bracket(zero, zero, far, far),
+        blank_note=jnp.zeros(2),
+    )
+    step = newton(end.sample)
+    found = end.X + jnp.where(jnp.abs(step) < _SETTLED * chord, step, 0.0) * end.sample.slope
+    # Next to a vertex the flow is so stiff that steps run out. What is left is short and straight.
+    to_go = end.sample.note[0] + rising * (fan.target_speed - xi)
+    share = end.sample.note[0] / jnp.where(end.arrived, 1.0, to_go)
+    return jnp.where(end.arrived, found, end.X + share * (fan.target - end.X))

@@ -1,0 +1,171 @@
+"""`solve`: check the input, run the compiled search, and attach derivatives to what it finds."""
+
+import operator
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from .._characteristics.pencil import Law
+from .._characteristics.scaling import Fit, clearance, fit, move_inside
+from .._numerics.kernel import differentiable_kernel, kernel
+from .._results import RESULTS, raise_on_failure
+from .._system import System, as_args, as_state, check_shapes, without_defaults
+from .._types import Args, Flag, Index, Scalar, State
+from .accuracy import Context
+from .chain import Chain
+from .derivative import as_function_of_data
+from .search import search, strategy_of
+from .solution import Interior, Solution
+from .waves import lay_out, list_waves
+
+# A state may be this far outside the domain, relative to the data: a rounding error in a sum.
+_ROUNDING = 1e-12
+
+
+class _Found(NamedTuple):
+    scale: State
+    logarithmic: Array
+    speed: Scalar
+    vacuum: Array
+    chain: Chain
+    result: RESULTS
+    stats: dict[str, Index]
+
+
+def _first(*failures: tuple[Flag, RESULTS]) -> RESULTS:
+    result = RESULTS.successful
+    for failed, code in reversed(failures):
+        result = RESULTS.where(failed, code, result)
+    return result  # type: ignore[return-value]
+
+
+def _screen(system: System, args: Args, data: Array) -> tuple[Array, Fit, RESULTS]:
+    """The data moved off the boundary, their coordinates, and what is wrong with them, if anything."""
+    numbers = [data, *(x for x in jax.tree.leaves(args) if eqx.is_inexact_array(x))]
+    # An infinite parameter can be meant, as a limit. If it is not, the flux shows it.
+    finite = jnp.all(jnp.isfinite(data)) & ~jnp.any(jnp.stack([jnp.isnan(x).any() for x in numbers]))
+    size = jnp.max(jnp.abs(data), axis=0)
+    law = Law(system, args, jnp.where(size > 0, size, 1.0))
+
+    def admit(U: State) -> tuple[Flag, State]:
+        X = law.coordinates(U)
+        distance = clearance(law, X)[0]
+        return distance < -_ROUNDING, jnp.where(distance < 0, law.state(move_inside(law, X)), U)
+
+    outside, data = lax.map(admit, data)
+    fitted = fit(system, args, data[0], data[1])
+    matter = ~fitted.vacuum
+    result = _first(
+        (~finite, RESULTS.nonfinite_input),
+        (outside[0], RESULTS.left_outside_domain),
+        (outside[1], RESULTS.right_outside_domain),
+        (jnp.any(matter & ~fitted.ends.finite), RESULTS.nonfinite_flux),
+        (fitted.singular, RESULTS.singular_accumulation),
+        (jnp.any(matter & fitted.ends.complex & ~fitted.ends.singular), RESULTS.complex_speeds),
+    )
+    return data, fitted, result
+
+
+def _coordinates(law: Law, data: Array, vacuum: Array) -> Array:
+    """A vacuum has none, and stands in with those of the other state."""
+    return law.coordinates(jnp.where(vacuum[:, None], data[::-1], data))
+
+
+def _find(system: System, args: Args, data: Array, max_waves: int, max_steps: int) -> _Found:
+    data, fitted, screened = _screen(system, args, data)
+    law = fitted.law
+    ends = lax.map(lambda X: move_inside(law, X), _coordinates(law, data, fitted.vacuum))
+    refused = screened != RESULTS.successful
+    outcome = search(Context(law, fitted.speed, max_steps), fitted, ends, max_waves, refused)
+    failed = ~outcome.certified
+    result = _first(
+        (refused, screened),
+        (failed & outcome.out_of_waves, RESULTS.max_waves_reached),
+        (failed & jnp.any(fitted.ends.singular & ~fitted.vacuum), RESULTS.singular_accumulation),
+        (failed & outcome.out_of_steps, RESULTS.max_steps_reached),
+        (failed & outcome.rejected, RESULTS.no_admissible_solution),
+        (failed, RESULTS.no_solution_found),
+    )
+    stats = {
+        "strategy": strategy_of(outcome.attempts - 1),
+        "attempts": outcome.attempts,
+        "iterations": outcome.iterations,
+    }
+    chain = outcome.chain._replace(count=jnp.where(failed, 0, outcome.chain.count))
+    # What a failure leaves behind must be harmless: a NaN would reach its neighbours' gradients.
+    scale, speed = jnp.where(failed, 1.0, law.scale), jnp.where(failed, 1.0, fitted.speed)
+    used = jnp.arange(max_waves + 1)[:, None] <= chain.count
+    chain = chain.with_states(jnp.where(used & ~failed, chain.states, 0.0))
+    return _Found(scale, law.logarithmic & ~failed, speed, fitted.vacuum, chain, result, stats)
+
+
+@eqx.filter_jit
+def _solve(
+    system: System, left: State, right: State, args: Args, max_waves: int | None, max_steps: int
+) -> Solution:
+    check_shapes(system, left, args)
+    bare = Law(system, args, jnp.ones(left.size))
+    fuse, algebraic = bare.fusable(), bare.is_algebraic
+    capacity = bare.num_speeds + 6 if max_waves is None else max_waves
+    data = jnp.stack([left, jnp.where(algebraic, left, right)])
+    frozen = jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, (system, args, data))
+    found = kernel(_find, fuse=fuse)(*frozen, capacity, max_steps)
+
+    solved = found.result == RESULTS.successful
+    data = jnp.where(solved, data, 0.0)
+    context = Context(Law(system, args, found.scale, found.logarithmic), found.speed, max_steps)
+    ends = _coordinates(context.law, data, found.vacuum)
+    chain = as_function_of_data(context, found.chain, ends, fuse=fuse)
+    layout = differentiable_kernel(lay_out, fuse=fuse)(context, chain)
+
+    states = context.law.state(chain.states)
+    true_right = jnp.where(algebraic, states[chain.count], data[1])
+    index = jnp.arange(capacity + 1)[:, None]
+    states = jnp.where(index == 0, data[0], jnp.where(index >= chain.count, true_right, states))
+    waves, count = list_waves(chain, layout, states)
+    interior = Interior(context._replace(max_steps=None), chain, layout, states)  # type: ignore[arg-type]
+    right = jnp.where(algebraic, jnp.where(solved, true_right, jnp.nan), right)
+    return Solution(found.result, count, waves, left, right, found.stats, interior, fuse, max_steps)
+
+
+def _positive(name: str, value: int) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or operator.index(value) < 1:
+        raise ValueError(f"`{name}` must be a positive integer, not {value!r}.")
+    return operator.index(value)
+
+
+def solve(
+    system: System,
+    left: ArrayLike,
+    right: ArrayLike,
+    args: Args = None,
+    *,
+    throw: bool = True,
+    max_waves: int | None = None,
+    max_steps: int = 4096,
+) -> Solution:
+    """The admissible solution of the Riemann problem between two states.
+
+    It works under `jit` and `vmap`, and has derivatives of any order and mode with respect to the
+    states and `args`. The first call for a system compiles.
+
+    Arguments:
+        system: the conservation laws.
+        left, right: the states for x < 0 and x > 0.
+        args: any pytree, passed on to the system's functions.
+        throw: whether a failure raises `SolverError`. If not, it shows in `result`, and leaves the
+            rest of a batch untouched.
+        max_waves: the size of the buffer of waves; by default, six more than the number of speeds.
+        max_steps: the most Runge-Kutta steps along one fan.
+    """
+    left, right = as_state(system, left, "left"), as_state(system, right, "right")
+    if left.shape != right.shape:
+        raise ValueError(f"`left` has shape {left.shape} but `right` has shape {right.shape}.")
+    capacity = None if max_waves is None else _positive("max_waves", max_waves)
+    args = as_args(system, args)
+    solution = _solve(without_defaults(system), left, right, args, capacity, _positive("max_steps", max_steps))
+    return raise_on_failure(solution, solution.result) if throw else solution

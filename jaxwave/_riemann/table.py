@@ -1,0 +1,69 @@
+"""A solution as a table, for a terminal or a notebook."""
+
+import html
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from .._results import RESULTS, result_names
+from .waves import WaveKind
+
+if TYPE_CHECKING:
+    from .solution import Solution
+
+
+def printable(solution: "Solution") -> bool:
+    """Whether this is one solution, with known values."""
+    values = solution.num_waves, solution.waves.left
+    return not any(isinstance(x, jax.core.Tracer) for x in values) and np.ndim(values[0]) == 0
+
+
+def _number(value: float) -> str:
+    return f"{value + 0.0:.10g}"
+
+
+def _rows(solution: "Solution") -> list[list[str]]:
+    """A heading, the left state, and each wave with the state that it leads to."""
+    waves = jax.tree.map(np.asarray, solution.waves)
+    left = np.asarray(solution.left)
+    rows = [
+        ["wave", "family", "from x/t", "to x/t", *solution.system.names(left.size)],
+        ["(left state)", "", "", "", *map(_number, left)],
+    ]
+    for i in range(int(solution.num_waves)):
+        kind = WaveKind(waves.kind[i]).name.replace("_", " ")
+        family = str(waves.family[i]) if waves.family[i] >= 0 else ""
+        numbers = [waves.left_speed[i], waves.right_speed[i], *waves.right[i]]
+        rows.append([kind, family, *map(_number, numbers)])
+    return rows
+
+
+def _caption(solution: "Solution") -> str:
+    if solution.result != RESULTS.successful:
+        return f"No solution ({result_names(solution.result)}). {RESULTS[solution.result]}"
+    count = int(solution.num_waves)
+    if count == 0:
+        return "No waves: the states are equal."
+    return f"{count} wave{'s' * (count > 1)}, each with the state on its right:"
+
+
+def as_text(solution: "Solution") -> str:
+    if solution.result != RESULTS.successful:
+        return _caption(solution)
+    rows = _rows(solution)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return "\n".join([_caption(solution), *lines])
+
+
+def as_html(solution: "Solution") -> str:
+    caption = f"<p>{html.escape(_caption(solution))}</p>"
+    if solution.result != RESULTS.successful:
+        return caption
+
+    def row(cells: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+    heading, *body = _rows(solution)
+    return f"{caption}<table>{row(heading, 'th')}{''.join(row(r, 'td') for r in body)}</table>"
