@@ -3,11 +3,11 @@
 from . import models as models
 from ._results import RESULTS as RESULTS
 from ._results import SolverError as SolverError
-from ._simulate.run import simulate as simulate
-from ._simulate.simulation import Simulation as Simulation
-from ._system import System as System
-from ._sweep import sweep as sweep
 from ._riemann.solution import Solution as Solution
 from ._riemann.solve import solve as solve
 from ._riemann.waves import WaveKind as WaveKind
 from ._riemann.waves import Waves as Waves
+from ._simulate.run import simulate as simulate
+from ._simulate.simulation import Simulation as Simulation
+from ._sweep import sweep as sweep
+from ._system import System as System
