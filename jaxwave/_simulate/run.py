@@ -17,7 +17,7 @@ from .simulation import Simulation
 from .window import Window, characteristic_speeds, grid, holds, measure, widen, with_slack
 
 # Each state moves this share of the way to the other. A vacuum then has a velocity.
-_NUDGE = 1e-12
+_NUDGE = 1e-10
 # A margin may be negative by this share of its size at the other state.
 _ON_BOUNDARY = 1e-12
 # A double eigenvalue splits by the square root of the rounding error, a triple one by more.
@@ -27,6 +27,8 @@ _SAMPLES = 65
 # The speeds are looked at this often in a run, and more often at its start.
 _ROUNDS = 20
 _MAX_RESTARTS = 40
+# A breakdown counts as this many: each widens the grid blindly, and soon it would resolve nothing.
+_RESTARTS_PER_BREAKDOWN = 5
 _FEWEST_CELLS = 8
 _SECONDS_BEFORE_PROGRESS = 2.0
 
@@ -132,12 +134,11 @@ def _round(problem: _Problem, run: _Run) -> _Run:
     cells = advance(_scheme(problem, run.window), run.cells, count)
     broke_down = ~jnp.all(jnp.isfinite(cells.U))
     seen = measure(problem.system, problem.args, cells.U)
+    restarts = run.restarts + jnp.where(broke_down, _RESTARTS_PER_BREAKDOWN, 1)
     return lax.cond(
         holds(run.window, seen) & ~broke_down,
         lambda: run._replace(cells=cells, step=run.step + count),
-        lambda: _from_the_jump(
-            problem, widen(run.window, seen, broke_down), run.restarts + 1, run.refusal
-        ),
+        lambda: _from_the_jump(problem, widen(run.window, seen, broke_down), restarts, run.refusal),
     )
 
 

@@ -5,6 +5,7 @@ Every array has its cells along the last axis, where XLA vectorises best.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -25,8 +26,9 @@ _TOLERANCE = 1e-7
 _ROUNDING = 1e-14
 # Or when it is nothing beside the largest `G`: viscosity sends ahead tails as thin as 1e-300.
 _NEGLIGIBLE = 1e-22
-# Three or four are usual. The first steps into a vacuum need dozens, most of them damped.
-_MAX_ITERATIONS = 200
+# Three or four are usual. A cell that needs more than this starts again from a neighbour's state.
+_ITERATIONS_PER_GUESS = 50
+_GUESSES = 3
 
 
 class Cells(NamedTuple):
@@ -169,6 +171,48 @@ def _nearest_state(scheme: Scheme, cells: Cells, G: Field) -> Field:
     return jnp.where(own <= jnp.minimum(before, after), cells.U, neighbour)
 
 
+class _Newton(NamedTuple):
+    at: _Iterate
+    damping: Float[Array, " cells"]
+    iteration: Index
+
+
+def _recover(scheme: Scheme, linearise: Callable, guess: Field, old: Field, size: Field) -> Cells:
+    """Damped Newton for `U` in every cell. `size` is that of each entry of `G` there."""
+    floor = _NEGLIGIBLE * size.max(axis=1, keepdims=True) + np.finfo(float).tiny
+    coupled = bool(scheme.system.algebraic)
+    neighbours = _with_ends(old, scheme.left, scheme.right)
+
+    def is_open(at: _Iterate) -> Bool[Array, " cells"]:
+        allowed = _TOLERANCE * size + _ROUNDING * at.magnitude + floor
+        return ~jnp.all(jnp.abs(at.residual) <= allowed, axis=0)
+
+    def merit(residual: Field, magnitude: Field) -> Array:
+        each = jnp.sum((residual / (size + magnitude + floor)) ** 2, axis=0)
+        # Algebraic variables tie the cells together, so that they move as one or not at all.
+        return jnp.full_like(each, each.sum()) if coupled else each
+
+    def unfinished(newton: _Newton) -> Array:
+        in_time = newton.iteration < _GUESSES * _ITERATIONS_PER_GUESS
+        return jnp.any(is_open(newton.at)) & in_time & jnp.all(jnp.isfinite(size))
+
+    def improve(newton: _Newton) -> _Newton:
+        at, damping, iteration = newton
+        attempt, since = jnp.divmod(iteration, _ITERATIONS_PER_GUESS)
+        afresh = is_open(at) & (since == 0) & (not coupled)
+        other = jnp.where(attempt == 1, neighbours[:, :-2], neighbours[:, 2:])
+        trial = linearise(jnp.where(afresh, other, at.U + damping * at.step))
+        enough = jnp.maximum(merit(at.residual, at.magnitude), _TOLERANCE**2)
+        better = afresh | (merit(trial.residual, at.magnitude) < enough)
+        at = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, at)
+        damping = jnp.where(better, jnp.minimum(2 * damping, 1.0), damping / 4)
+        return _Newton(at, jnp.where(afresh, 1.0, damping), iteration + 1)
+
+    start = _Newton(linearise(guess), jnp.ones(guess.shape[1]), jnp.ones((), int))
+    end = lax.while_loop(unfinished, improve, start).at
+    return Cells(end.G, jnp.where(is_open(end), jnp.nan, end.U))
+
+
 def _stage(scheme: Scheme, base: Field, courant: Scalar, cells: Cells) -> Cells:
     """Add the fluxes of `cells` to `base`. The states are NaN where none is found."""
     fluxes = _face_fluxes(scheme, cells)
@@ -178,31 +222,8 @@ def _stage(scheme: Scheme, base: Field, courant: Scalar, cells: Cells) -> Cells:
         return Cells(G, G)
     # The flux gives a size to an entry that is zero, such as the momentum of a gas at rest.
     size = jnp.abs(G) + (jnp.abs(F[:, 1:]) + jnp.abs(F[:, :-1])) / scheme.reach
-    floor = _NEGLIGIBLE * size.max(axis=1, keepdims=True) + np.finfo(float).tiny
-    start = _linearise(scheme, base, courant, fluxes, _nearest_state(scheme, cells, G))
-
-    def is_open(at: _Iterate) -> Bool[Array, " cells"]:
-        allowed = _TOLERANCE * size + _ROUNDING * at.magnitude + floor
-        return ~jnp.all(jnp.abs(at.residual) <= allowed, axis=0)
-
-    def merit(at: _Iterate) -> Array:
-        each = jnp.sum((at.residual / (size + start.magnitude + floor)) ** 2, axis=0)
-        # Algebraic variables tie the cells together, so that they move as one or not at all.
-        return jnp.full_like(each, each.sum()) if scheme.system.algebraic else each
-
-    def unfinished(carry: tuple[_Iterate, Array, Index]) -> Array:
-        at, _, count = carry
-        return jnp.any(is_open(at)) & (count < _MAX_ITERATIONS) & jnp.all(jnp.isfinite(G))
-
-    def improve(carry: tuple[_Iterate, Array, Index]) -> tuple[_Iterate, Array, Index]:
-        at, damping, count = carry
-        trial = _linearise(scheme, base, courant, fluxes, at.U + damping * at.step)
-        better = merit(trial) < jnp.maximum(merit(at), _TOLERANCE**2)
-        at = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, at)
-        return at, jnp.where(better, jnp.minimum(2 * damping, 1.0), damping / 4), count + 1
-
-    end, _, _ = lax.while_loop(unfinished, improve, (start, jnp.ones(G.shape[1]), jnp.array(0)))
-    return Cells(end.G, jnp.where(is_open(end), jnp.nan, end.U))
+    linearise = partial(_linearise, scheme, base, courant, fluxes)
+    return _recover(scheme, linearise, _nearest_state(scheme, cells, G), cells.U, size)
 
 
 def advance(scheme: Scheme, cells: Cells, steps: Index) -> Cells:

@@ -1,4 +1,4 @@
-"""The range of speeds that a run must hold, and the grid, viscosity and step that follow from it."""
+"""The range of speeds that a run must hold, and the grid, viscosity and step that it implies."""
 
 from typing import NamedTuple
 
