@@ -1,6 +1,13 @@
 """Exact Riemann solutions and wave curves for any system `G(U)_t + F(U)_x = 0`."""
 
 from . import models as models
+from ._curves.curve import Curve as Curve
+from ._curves.curve import CurveEvent as CurveEvent
+from ._curves.curve import CurveKind as CurveKind
+from ._curves.public import composite as composite
+from ._curves.public import hugoniot as hugoniot
+from ._curves.public import rarefaction as rarefaction
+from ._curves.public import wave_curve as wave_curve
 from ._results import RESULTS as RESULTS
 from ._results import SolverError as SolverError
 from ._riemann.solution import Solution as Solution

@@ -44,6 +44,29 @@ class RESULTS(eqx.Enumeration):
         "region, a point where the flux is not smooth, or the edge of the domain. "
         "`jaxwave.simulate` shows what the viscous solution does."
     )
+    start_outside_bounds = "The starting state is outside `bounds`. Widen them."
+    no_such_family = (
+        "There is no family with that index. Families count from 0, slowest first, and there is "
+        "one for each variable that is not algebraic."
+    )
+    repeated_speed = (
+        "The family's speed equals another one at the starting state, and no single curve of that "
+        "family leaves it. Try the other family, or start where the speeds differ."
+    )
+    curve_stalled = (
+        "The curve could not be followed further, however short the step: the flux has a kink or "
+        "a pole there, or the point is degenerate. The points up to it are valid. Give the system "
+        "a `domain`, or pass `bounds`, to end the curve before that point."
+    )
+    max_segments_reached = "The curve has more segments than its buffer holds. Raise `max_segments`."
+    no_coincidence = (
+        "The two speeds do not coincide at this state, or a third one coincides with them. "
+        "`jaxwave.nearest_coincidence` finds a state where they do, from a guess close to it."
+    )
+    no_jordan_chain = (
+        "The double speed has two eigenvectors at this state (an umbilic point or a crossing), so "
+        "there is no Jordan chain. `jaxwave.continuations` gives the waves that leave such a state."
+    )
 
 
 class SolverError(ValueError, RuntimeError):

@@ -1,0 +1,1 @@
+"""Curves through a state: fans, Hugoniot branches, composites, and their admissible chain."""

@@ -1,0 +1,269 @@
+"""Whole branches of fans, Hugoniot loci and composites, admissible or not."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._characteristics.field import Node, node
+from .._characteristics.pencil import pencil
+from .._numerics import dense
+from .._types import Flag, Index, Scalar, State
+from .curve import CurveEvent, CurveKind
+from .departure import depart, headings
+from .follow import Ending, follow
+from .integral import integrate
+from .jump import LEVEL, LONGEST, Fan, Jumps, Point, resumed
+from .setting import Label, Record, Row, Setting
+
+# Newton starts from this many states in the search for detached branches.
+_SEEDS = 1024
+# A weaker jump is the trivial solution, or lies on a local branch.
+_TRIVIAL = 1e-3
+# A branch strays from its chords by less than this share of their length.
+_SAG = 0.03
+
+
+def _last_label(record: Record) -> Label:
+    return Label(*dense.pick(record.labels, jnp.maximum(record.num_segments - 1, 0)))
+
+
+def _next_branch(record: Record) -> Index:
+    return jnp.where(record.num_segments > 0, _last_label(record).branch + 1, 0)
+
+
+def _is_closed(record: Record, since: Index) -> Flag:
+    return (record.num_segments > since) & (_last_label(record).event == CurveEvent.closed)
+
+
+def _each_fan(
+    setting: Setting, here: Node, family: Index, record: Record, then: Callable | None = None
+) -> Record:
+    """Record each fan or contact that leaves the start, and call `then(fan, ending, record, go)`."""
+    ways = headings(setting, here, family)
+    # Away from both loci the other side is a shock, and need not be probed.
+    ordinary = ~here.coincident & (jnp.abs(here.rate) > 0.1 * here.size)
+
+    def side(index: Index, state: tuple[Flag, Record]) -> tuple[Flag, Record]:
+        seen, record = state
+        heading, exists = ways.get(index)
+        leaving = depart(setting, here, family, heading)
+        smooth = (leaving.kind == CurveKind.fan) | (leaving.kind == CurveKind.contact)
+        go = exists & smooth & ~record.full & ~(_is_closed(record, 0 * index) & ~here.coincident)
+        record, end = integrate(setting, leaving, record, go)
+        record = record.add_segment(
+            end.label(leaving.kind, family, _next_branch(record), record), go
+        )
+        if then is not None:
+            fan = Fan(end.start, record.num_points - 1, family, end.point.position)
+            record = then(fan, end, record, go & (leaving.kind == CurveKind.fan) & (fan.length > 0))
+        return seen | (exists & (leaving.kind != CurveKind.none)), record
+
+    count = jnp.where(ordinary, 1, ways.count)
+    seen, record = lax.fori_loop(0, count, side, (jnp.asarray(False), record))
+    # With a shock on every side, the fan is the start alone.
+    empty = seen & (record.num_segments == 0)
+    event = jnp.where(here.coincident, CurveEvent.coincidence, CurveEvent.inflection)
+    record = record.add_point(_start_row(here), empty)
+    return record.add_segment(Label(CurveKind.fan, family, 0, 0, 1, event, -1), empty)
+
+
+def _start_row(here: Node) -> Row:
+    return Row(here.X, here.speed, here.X, 0 * here.speed, here.rate, here.tangent, here.curvature)
+
+
+def rarefaction(setting: Setting, here: Node, family: Index, record: Record) -> Record:
+    return _each_fan(setting, here, family, record)
+
+
+class _Launch(NamedTuple):
+    """The beginning of a branch of jumps."""
+
+    point: Point
+    step: Scalar
+    trend: Scalar
+    family: Index
+    go: Flag
+
+
+def _trace(path: Jumps, launch: _Launch, record: Record) -> Record:
+    """Record a branch through its sonic points and bifurcations, to a wall or back to its start."""
+    branch, home = _next_branch(record), launch.point.z[:-1]
+
+    def segment(state: tuple[_Launch, Record]) -> tuple[_Launch, Record]:
+        now, record = state
+        leg = path._replace(trend=now.trend)
+        record, end = follow(path.setting, leg, now.point, now.step, home, record, now.go)  # type: ignore[arg-type]
+        kind = jnp.where(now.trend == 0, CurveKind.contact, CurveKind.shock)
+        kind = jnp.where(path.moving, CurveKind.composite, kind)
+        record = record.add_segment(end.label(kind, now.family, branch, record), now.go)
+        trend = jnp.where(end.event == CurveEvent.sonic, -now.trend, now.trend)
+        trend = jnp.where(
+            end.event == CurveEvent.nonlinear, dense.sign(end.point.tangent[-1]), trend
+        )
+        inner = np.array([CurveEvent.sonic, CurveEvent.nonlinear, CurveEvent.bifurcation], int)
+        go = jnp.any(end.event == inner) & ~record.full
+        return _Launch(resumed(end.point), jnp.asarray(LONGEST / 4), trend, now.family, go), record
+
+    launch = launch._replace(go=launch.go & ~record.full)
+    return lax.while_loop(lambda state: state[0].go, segment, (launch, record))[1]
+
+
+def _seed(setting: Setting, index: Index) -> tuple[State, State]:
+    """One of the states that cover the domain, on a ray from the start, and a plane through it."""
+    size, X = setting.start.size, setting.start
+    rays = np.random.default_rng(0).normal(size=(_SEEDS, 2, size))
+    if size == 2:  # a sunflower covers a disc more evenly than chance does
+        angles = np.arange(_SEEDS) * np.pi * (3 - np.sqrt(5))
+        rays[:, 0] = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    rays /= np.linalg.norm(rays, axis=-1, keepdims=True)
+    ray, normal = dense.pick(jnp.asarray(rays), index)
+    clearance, slope = jax.jvp(setting.clearance, (X,), (ray,))
+    reach = jnp.min(jnp.where(slope < 0, jnp.maximum(clearance, 0.0) / -slope, jnp.inf))
+    # The last seeds lie on the boundary, where a branch may cut off only a corner.
+    share = jnp.minimum((index + 1) / (0.8 * _SEEDS), 1 - 1e-6)
+    return lax.stop_gradient(X + share * reach * ray), normal
+
+
+def _is_recorded(record: Record, since: Index, X: State) -> Flag:
+    """Whether a state lies on a segment that was recorded from the point `since` on."""
+
+    def near(state: tuple[Index, Flag]) -> tuple[Index, Flag]:
+        index = state[0]
+        a, b = record.row(index - 1, X.size), record.row(index, X.size)
+        chord = b.X - a.X
+        square = dense.dot(chord, chord) + dense.TINY
+        offset = X - a.X - jnp.clip(dense.dot(X - a.X, chord) / square, 0.0, 1.0) * chord
+        return index + 1, (b.position > 0) & (dense.dot(offset, offset) <= _SAG**2 * square + 1e-12)
+
+    def unfinished(state: tuple[Index, Flag]) -> Flag:
+        return (state[0] < record.num_points) & ~state[1]
+
+    return lax.while_loop(unfinished, near, (since + 1, jnp.asarray(False)))[1]
+
+
+def _found(path: Jumps, index: Index, record: Record, since: Index) -> tuple[Point, Flag]:
+    """The point that Newton reaches from a seed, and whether it is on a new branch."""
+    setting, law = path.setting, path.setting.law
+    X, normal = _seed(setting, index)
+    if path.fan is None:
+        at = pencil(law, X)
+        weights = 1 / jnp.sum(jnp.abs(at.A) + path.unit * jnp.abs(at.B), axis=1)
+        jump = (at.G - law.accumulation(setting.start)) * weights
+        flux = (at.F - law.flux(setting.start)) * weights
+        p, plane = (
+            path.parameter(dense.dot(jump, flux) / dense.dot(jump, jump)),
+            jnp.append(normal, 0),
+        )
+    else:
+        # With the base held, Newton can converge from much further away.
+        p = path.fan.length * (0.001 + 0.998 * (index % 11) / 10)
+        plane = jnp.asarray(np.eye(X.size + 1)[-1])
+    point, converged = path.correct(lax.stop_gradient(jnp.append(X, p)), plane)
+    X = point.z[:-1]
+    valid = (
+        converged & jnp.all(setting.clearance(X) > 1e-9) & (dense.norm(X - point.base) > _TRIVIAL)
+    )
+    valid &= jnp.abs(point.orientation) > 1e-6
+    return point, lax.cond(valid, lambda: ~_is_recorded(record, since, X), lambda: valid)
+
+
+def _all_branches(
+    path: Jumps, local: Callable, count: Index | int, detached: Flag, record: Record
+) -> Record:
+    """Record the branches that `local(index, record)` launches, then any that a search finds."""
+    since = record.num_points
+
+    def search(index: Index, record: Record, last: _Launch, before: Index) -> _Launch:
+        def fresh_seed() -> _Launch:
+            point, new = _found(path, index // 2, record, since)
+            slope = point.tangent[-1]
+            trend = jnp.where(jnp.abs(slope) > LEVEL, dense.sign(slope), 0.0)
+            return _Launch(point, jnp.asarray(LONGEST / 2), trend, -jnp.ones((), int), new)
+
+        def other_way() -> _Launch:
+            p = last.point
+            point = p._replace(
+                tangent=-p.tangent, normal=-p.normal, rate=-p.rate, orientation=-p.orientation
+            )
+            go = last.go & ~_is_closed(record, before)
+            return last._replace(point=point, trend=-last.trend, go=go)
+
+        return lax.cond(index % 2 == 0, fresh_seed, other_way)
+
+    def branch(index: Index, state: tuple[_Launch, Index, Record]) -> tuple:
+        last, before, record = state
+        launch = lax.cond(
+            index < count,
+            lambda: local(index, record),
+            lambda: search(index - count, record, last, before),
+        )
+        return launch, record.num_segments, _trace(path, launch, record)
+
+    shapes = jax.eval_shape(local, jnp.zeros((), int), record)
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    total = count + jnp.where(detached & (path.setting.start.size > 1), 2 * _SEEDS, 0)
+    return lax.fori_loop(0, total, branch, (blank, record.num_segments, record))[2]
+
+
+def _unit(size: Scalar) -> Scalar:
+    return lax.reduce_precision(lax.stop_gradient(jnp.where(size > 0, size, 1.0)), 11, 0)
+
+
+def hugoniot(setting: Setting, here: Node, family: Index, record: Record, whole: Flag) -> Record:
+    """Record the branch of one family through the start or, if `whole`, the entire locus."""
+    path = Jumps(setting, _unit(here.size), jnp.zeros(()), jnp.asarray(False))
+
+    def local(index: Index, record: Record) -> _Launch:
+        rank = jnp.where(whole, index // 6, family)
+        at = node(setting.law, here.X, rank, here.tangent)
+        heading, exists = headings(setting, at, rank).get(index % 6)
+        leaving = depart(setting, at, rank, heading)
+        point, step = path.begin(leaving, path.parameter(leaving.at.speed))
+        trend = 1.0 * (leaving.kind == CurveKind.fan) - (leaving.kind == CurveKind.shock)
+        # A loop that has come back to the start along this heading is already drawn.
+        drawn = _returns(record, heading)
+        go = exists & (leaving.kind != CurveKind.none) & ~drawn
+        return _Launch(point, step, trend, rank, go)
+
+    return _all_branches(
+        path, local, jnp.where(whole, 6 * setting.law.num_speeds, 6), whole, record
+    )
+
+
+def _returns(record: Record, heading: State) -> Flag:
+    """Whether some recorded branch closed by arriving against `heading`."""
+
+    def check(index: Index, found: Flag) -> Flag:
+        label = Label(*dense.pick(record.labels, index))
+        size = heading.size
+        chord = record.row(label.stop - 2, size).X - record.row(label.stop - 1, size).X
+        along = dense.dot(dense.unit(chord), heading) > 0.99
+        return found | ((label.event == CurveEvent.closed) & along)
+
+    return lax.fori_loop(0, record.num_segments, check, jnp.asarray(False))
+
+
+def composite(
+    setting: Setting, here: Node, family: Index, record: Record, detached: Flag
+) -> Record:
+    """Record each fan from the start, followed by the jumps that are sonic at its points."""
+
+    def jumps(fan: Fan, end: Ending, record: Record, go: Flag) -> Record:
+        last = end.point.at
+        path = Jumps(setting, _unit(last.size), jnp.zeros(()), jnp.asarray(True), fan, record)
+
+        def local(_: Index, __: Record) -> _Launch:
+            at = node(setting.law, last.X, family, last.tangent)
+            leaving = depart(setting, at, family, last.tangent)
+            point, step = path.begin(leaving, fan.length)
+            turns = (end.event == CurveEvent.inflection) | (end.event == CurveEvent.coincidence)
+            starts = go & turns & (leaving.kind == CurveKind.shock)
+            return _Launch(point, jnp.minimum(step, fan.length), -jnp.ones(()), family, starts)
+
+        return _all_branches(path, local, 1, go & detached, record)
+
+    return _each_fan(setting, here, family, record, jumps)

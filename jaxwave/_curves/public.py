@@ -1,0 +1,233 @@
+"""The curve functions as users call them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._characteristics.field import node
+from .._characteristics.start import as_family, diagnose, first_failure, is_fusable, prepare
+from .._numerics import dense
+from .._numerics.kernel import differentiable_kernel
+from .._results import RESULTS, raise_on_failure
+from .._system import System
+from .._types import Args, Index, State
+from . import branches, chain
+from .curve import Curve, CurveEvent, Segments
+from .setting import Label, Options, Record, Row, Setting
+
+Bounds = tuple[Any, Any] | None
+
+
+class _Plan(NamedTuple):
+    """What is fixed when a curve is compiled."""
+
+    draw: Callable  # (setting, node at the start, family, record, *switches) -> record
+    keeps: str  # the last field of `Row` that `draw` reads or the user sees
+    max_steps: int
+    max_segments: int
+
+
+def _trace(
+    plan: _Plan,
+    system: System,
+    U: State,
+    family: Index,
+    args: Args,
+    options: Options,
+    *switches: Any,
+) -> tuple:
+    setting = Setting.at(system, args, U, options)
+    here = node(setting.law, setting.start, family, jnp.ones(U.size))
+    result = diagnose(setting.law, setting.start, family, here)
+    within = jnp.all((U >= options.lower) & (U <= options.upper))
+    result = first_failure(
+        (result != RESULTS.successful, result), (~within, RESULTS.start_outside_bounds)
+    )
+
+    def empty() -> Record:
+        return Record.empty(plan.max_steps, plan.max_segments, Row.width(U.size, plan.keeps))
+
+    valid = result == RESULTS.successful
+    record = lax.cond(valid, lambda: plan.draw(setting, here, family, empty(), *switches), empty)
+    return _curve(plan, setting, U, record, result)
+
+
+def _curve(plan: _Plan, setting: Setting, U: State, record: Record, result: RESULTS) -> Curve:
+    num_points = jnp.minimum(record.num_points, plan.max_steps)
+    num_segments = jnp.minimum(record.num_segments, plan.max_segments)
+    labels = Label(*record.labels[:-1].T)
+    used = jnp.arange(plan.max_segments) < num_segments
+    # A segment that began in the spare row has no point.
+    used &= labels.start < num_points
+    labels = Label(*(jnp.where(used, column, 0) for column in labels))
+    labels = labels._replace(stop=jnp.minimum(labels.stop, num_points))
+    labels = labels._replace(margin=jnp.where(used, labels.margin, -1))
+
+    def as_seen(values: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        rows = Row.unpack(values, U.size)
+        return setting.law.state(rows.X), rows.speed, setting.law.state(rows.base)
+
+    ends = lax.map(lambda stop: dense.pick(record.points, jnp.maximum(stop - 1, 0)), labels.stop)
+    segments = Segments(*labels, *as_seen(jnp.where(used[:, None], ends, jnp.nan)))  # type: ignore[arg-type]
+    result = first_failure(
+        (result != RESULTS.successful, result),
+        (record.out_of_points, RESULTS.max_steps_reached),
+        (record.out_of_segments, RESULTS.max_segments_reached),
+        (jnp.any(labels.event == CurveEvent.stalled), RESULTS.curve_stalled),
+        (num_segments == 0, RESULTS.repeated_speed),
+    )
+    return Curve(result, U, *as_seen(record.points[:-1]), segments, num_points, jnp.sum(used))
+
+
+@eqx.filter_jit
+def _compiled(
+    plan: _Plan, system: System, U: State, family: Index, args: Args, *rest: Any
+) -> Curve:
+    run = differentiable_kernel(_trace, fuse=is_fusable(system, U, args))
+    return run(plan, system, U, family, args, *rest)
+
+
+def _as_bounds(bounds: Bounds, U: State) -> list:
+    if bounds is None:
+        return [np.full(U.size, -np.inf), np.full(U.size, np.inf)]
+    try:
+        lower, upper = (jnp.broadcast_to(jnp.asarray(side, float), U.shape) for side in bounds)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`bounds` must be (lower, upper), each a number or {U.size} numbers, not {bounds!r}."
+        ) from error
+    empty = ~jnp.all(lower < upper)
+    if not isinstance(empty, jax.core.Tracer) and empty:
+        raise ValueError(f"Each lower bound must be below its upper bound, but got {bounds!r}.")
+    return [lower, upper]
+
+
+def _draw(
+    plan: _Plan,
+    problem: tuple[System, Any, Any, Args],
+    backward: Any,
+    bounds: Bounds,
+    rtol: Any,
+    throw: bool,
+    *switches: Any,
+) -> Curve:
+    system, start, family, args = problem
+    system, U, args = prepare(system, start, args, "start")
+    for name, value in (("max_steps", plan.max_steps), ("max_segments", plan.max_segments)):
+        if not isinstance(value, int | np.integer) or value < 1:
+            raise ValueError(f"`{name}` must be a positive integer, not {value!r}.")
+    if not isinstance(rtol, jax.core.Tracer) and not 1e-13 <= rtol <= 1e-3:
+        raise ValueError(f"`rtol` must be between 1e-13 and 1e-3, not {rtol!r}.")
+    sense, rtol = (
+        value if isinstance(value, jax.Array) else np.asarray(value, float)
+        for value in (1.0 - 2.0 * backward, rtol)
+    )
+    options = Options(sense, rtol, *_as_bounds(bounds, U))  # type: ignore[arg-type]
+    curve = _compiled(plan, system, U, as_family(system, U, family), args, options, *switches)
+    return raise_on_failure(curve, curve.result) if throw else curve
+
+
+def rarefaction(
+    system: System,
+    start: Any,
+    family: Any,
+    args: Args = None,
+    *,
+    backward: Any = False,
+    bounds: Bounds = None,
+    rtol: Any = 1e-9,
+    max_steps: int = 512,
+    throw: bool = True,
+) -> Curve:
+    """The fan of one family from a state, up to an inflection, a coincidence or the boundary.
+
+    There is one segment, whose end is `curve.segments.state[0]`. From an inflection or coincidence
+    locus there may be several fans, and a linearly degenerate family gives a contact each way.
+
+    Arguments:
+        family: the rank of the speed at `start`, 0 for the slowest.
+        backward: whether `start` is the right state of the wave, so that speeds fall along a fan.
+        bounds: `(lower, upper)`, a box at which the curve ends; entries may be infinite. Where
+            there is no bound, the curve ends at about ten times the size of the variable.
+        rtol: the relative error allowed in each step along a fan.
+        max_steps: the number of points that the result holds.
+        throw: whether a failure raises `SolverError`, or is only reported in `curve.result`.
+    """
+    plan = _Plan(branches.rarefaction, "base", max_steps, 3)
+    return _draw(plan, (system, start, family, args), backward, bounds, rtol, throw)
+
+
+def hugoniot(
+    system: System,
+    start: Any,
+    family: Any = None,
+    args: Args = None,
+    *,
+    backward: Any = False,
+    bounds: Bounds = None,
+    max_steps: int = 2048,
+    max_segments: int = 64,
+    throw: bool = True,
+) -> Curve:
+    """The states that a jump joins to `start`, admissible or not, split at their sonic points.
+
+    With a `family`, this is its branch through `start`. With `None` it is the whole locus: the
+    branch of every family, then the detached ones. `backward` only changes which side is first.
+    The other arguments are those of `rarefaction`.
+    """
+    plan = _Plan(branches.hugoniot, "position", max_steps, max_segments)
+    problem = system, start, 0 if family is None else family, args
+    return _draw(plan, problem, backward, bounds, 1e-9, throw, np.asarray(family is None))
+
+
+def composite(
+    system: System,
+    start: Any,
+    family: Any,
+    args: Args = None,
+    *,
+    backward: Any = False,
+    detached: bool = True,
+    bounds: Bounds = None,
+    rtol: Any = 1e-9,
+    max_steps: int = 1024,
+    max_segments: int = 32,
+    throw: bool = True,
+) -> Curve:
+    """The fan from `start`, then the states reached from its points by a jump at their own speed.
+
+    The local composite leaves the end of the fan, and is followed through folds, where it stops
+    being admissible. If `detached`, the non-local ones follow, with family -1. `curve.bases` has
+    the point of the fan for each jump. The other arguments are those of `rarefaction`.
+    """
+    plan = _Plan(branches.composite, "curvature", max_steps, max_segments)
+    problem = system, start, family, args
+    return _draw(plan, problem, backward, bounds, rtol, throw, np.asarray(detached, bool))
+
+
+def wave_curve(
+    system: System,
+    start: Any,
+    family: Any,
+    args: Args = None,
+    *,
+    backward: Any = False,
+    bounds: Bounds = None,
+    rtol: Any = 1e-9,
+    max_steps: int = 1024,
+    max_segments: int = 32,
+    throw: bool = True,
+) -> Curve:
+    """The states that one wave group of a family joins to `start`, by Liu's construction.
+
+    Each branch is a chain of fans, shocks, composites and contacts, from `start` to the boundary.
+    From an ordinary state, branch 0 begins with the fan and branch 1 with the shock. The arguments
+    are those of `rarefaction`.
+    """
+    plan = _Plan(chain.wave_curve, "curvature", max_steps, max_segments)
+    return _draw(plan, (system, start, family, args), backward, bounds, rtol, throw)
