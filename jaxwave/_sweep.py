@@ -101,7 +101,7 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
-def padded(rows: np.ndarray, size: int) -> np.ndarray:
+def _padded(rows: np.ndarray, size: int) -> np.ndarray:
     """`rows`, repeated up to the one size that is compiled."""
     return rows if len(rows) == size else rows[np.arange(size) % len(rows)]
 
@@ -260,7 +260,7 @@ def sweep(
     shared = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, shared)
 
     def chunk(start: int) -> tuple:
-        return jax.tree.map(lambda x: padded(x[start : start + chunk_size], chunk_size), batched)
+        return jax.tree.map(lambda x: _padded(x[start : start + chunk_size], chunk_size), batched)
 
     program = Program(function, _without_throwing(function), shared)
     outputs = run_chunks(program, map(chunk, range(0, total, chunk_size)), workers, executor)

@@ -1,0 +1,46 @@
+# Every target sets up what it needs in .venv. Choose the interpreter with `make PYTHON=python3.12`.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint wheel benchmarks notebooks clean
+
+demo: .venv/installed
+	$(BIN)/jaxwave solve corey --left 0.3389,0.5906 --right 0.0794,0.8581
+
+# Each file stays in one process, where its tests share compiled solvers.
+test: lint
+	$(BIN)/pytest -n 2 --dist loadfile
+
+lint: .venv/installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Build a wheel, install it in a new environment, and solve a problem outside the checkout.
+wheel:
+	set -e; folder=$$(mktemp -d); trap 'rm -rf "$$folder"' EXIT; \
+	$(PYTHON) -m venv "$$folder/venv"; \
+	"$$folder/venv/bin/pip" wheel --quiet --no-deps --wheel-dir "$$folder" .; \
+	cd "$$folder"; venv/bin/pip install --quiet jaxwave-*.whl; \
+	venv/bin/jaxwave solve buckley_leverett --left 1 --right 0 --check --plot waves.png
+
+benchmarks: .venv/installed-benchmarks
+	$(BIN)/python -m benchmarks
+
+notebooks: .venv/installed-notebooks
+	$(BIN)/python notebooks/run.py
+
+clean:
+	rm -rf .venv .mypy_cache .pytest_cache .ruff_cache
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxwave needs Python 3.11 or later. Name one with PYTHON=...")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	@touch $@
+
+.venv/installed-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	@touch $@ .venv/installed
