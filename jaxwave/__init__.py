@@ -1,5 +1,6 @@
 """Exact Riemann solutions and wave curves for any system `G(U)_t + F(U)_x = 0`."""
 
+from . import loci as loci
 from . import models as models
 from ._curves.curve import Curve as Curve
 from ._curves.curve import CurveEvent as CurveEvent
