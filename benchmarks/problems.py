@@ -169,7 +169,8 @@ def _traffic(rng, count):
 def _langmuir(rng, count):
     k1, capacity, velocity = _log_uniform(rng, 0.5, 2, (3, count))
     args = {"k1": k1, "k2": k1 * rng.uniform(1.2, 5, count)}
-    return 2 * (1 - _in_box(rng, count, 2)), args | {"capacity": capacity, "velocity": velocity}
+    states = 2 * (_in_box(rng, count, 2) % 1)  # the only boundary is at zero
+    return states, args | {"capacity": capacity, "velocity": velocity}
 
 
 _models = jw.models

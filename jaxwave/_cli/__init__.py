@@ -8,20 +8,18 @@ from typing import Any
 
 import click
 import jax
-import platformdirs
 
 from .._results import SolverError
+from .cache import keep_compiled_programs
 from .model import models
 from .solve import solve
 from .sweep import sweep
 
 
-class _Failure(click.ClickException):
+class _BadInput(click.ClickException):
     """Exit status 1 says that a problem was not solved, and 2 that the input was at fault."""
 
-    def __init__(self, error: Exception) -> None:
-        super().__init__(_describe(error))
-        self.exit_code = 1 if isinstance(error, SolverError) else 2
+    exit_code = 2
 
 
 def _describe(error: Exception) -> str:
@@ -55,20 +53,8 @@ class _Commands(click.Group):
         except Exception as error:
             if os.environ.get("JAXWAVE_TRACEBACK", "0") != "0":
                 raise
-            raise _Failure(error) from error
-
-
-def _keep_compiled_programs() -> None:
-    """Turn on JAX's persistent cache, unless the user has placed it or it cannot be written."""
-    if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
-        return
-    try:
-        folder = platformdirs.user_cache_path("jaxwave", ensure_exists=True)
-    except OSError:
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+            failure = click.ClickException if isinstance(error, SolverError) else _BadInput
+            raise failure(_describe(error)) from error
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -81,7 +67,7 @@ def main() -> None:
       jaxwave solve corey --left 0.3389,0.5906 --right 0.0794,0.8581
     """
     jax.config.update("jax_enable_x64", True)
-    _keep_compiled_programs()
+    keep_compiled_programs()
 
 
 for _command in (models, solve, sweep):

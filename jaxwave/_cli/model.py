@@ -33,8 +33,10 @@ class Model(NamedTuple):
     @property
     def parameters(self) -> dict[str, float]:
         """The entries of `args` that are named numbers."""
-        named = self.args.items() if isinstance(self.args, Mapping) else ()
-        return {name: float(value) for name, value in named if _is_number(value)}
+        if not isinstance(self.args, Mapping):
+            return {}
+        names = self.system.parameters or self.args  # JAX sorts `args`; this is the author's order
+        return {name: float(self.args[name]) for name in names if _is_number(self.args[name])}
 
 
 def _is_number(value: Any) -> bool:

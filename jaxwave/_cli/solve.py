@@ -2,6 +2,7 @@
 
 import csv
 import json
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from .._riemann.waves import WaveKind
 from .._simulate.run import simulate
 from .._simulate.simulation import Simulation
 from .._system import System, as_state, check_shapes, split_variables
-from . import figures
+from . import cache, figures
 from .files import as_text, replacing
 from .model import Model, load
 from .options import Numbers, OutputFile, given, limit_options, model_options, note
@@ -49,6 +50,17 @@ def check_size(model: Model, size: int) -> None:
         if model.args is None:
             note("The system has no `parameters`, so `args` is None. See --set and --args.")
         raise
+
+
+def _solution(model: Model, left: np.ndarray, right: np.ndarray, limits: dict) -> Solution:
+    # A user's file can import anything, so nothing short of tracing it shows that it is unchanged.
+    key = None if model.source else repr([model.name, model.system.variables, limits])
+    return cache.call(
+        partial(solve_riemann, model.system, throw=False, **limits),
+        *(left, right, model.args),
+        key=key,
+        announce=lambda: note(COMPILING.format(model.name)),
+    )
 
 
 def _plain(value: Any) -> Any:
@@ -169,8 +181,7 @@ def solve(
     as_state(model.system, left, "--left")
     check_size(model, len(left))
     right = _whole_right(model.system, left, right)
-    note(COMPILING.format(name))
-    solution = solve_riemann(model.system, left, right, model.args, throw=False, **given(**limits))
+    solution = _solution(model, np.array(left), np.array(right), given(**limits))
     solved = bool(solution.result == RESULTS.successful)
     record, simulation = _record(model, solution), None
     if solved and not as_json:
