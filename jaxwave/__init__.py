@@ -1,5 +1,8 @@
 """Exact Riemann solutions and wave curves for any system `G(U)_t + F(U)_x = 0`."""
 
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
 from . import loci as loci
 from . import models as models
 from ._curves.curve import Curve as Curve
@@ -19,3 +22,13 @@ from ._simulate.run import simulate as simulate
 from ._simulate.simulation import Simulation as Simulation
 from ._sweep import sweep as sweep
 from ._system import System as System
+
+if _TYPE_CHECKING:
+    from . import plot as plot
+
+
+def __getattr__(name: str) -> object:
+    """`jaxwave.plot` is imported on first use, since matplotlib is slow to load."""
+    if name == "plot":
+        return _import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -10,7 +10,7 @@ import scipy.optimize
 import jaxwave as jw
 from jaxwave.loci._tracing import distance_to_polyline
 
-SQUARE = ((-1, 1), (-1, 1))
+SQUARE = (-1, 1)
 MOBILITIES = np.array([1.0, 0.5, 2.5])
 
 
@@ -305,7 +305,7 @@ def three_burgers(U, args):
 
 def test_a_slice_of_three_variables_in_mixed_units():
     system = jw.System(three_burgers, variables=("x", "y", "z"))
-    plane = {"axes": ("y", "x"), "at": {"z": 5.0}, "bounds": ((-1e6, 1e6), (-0.9, 0.9))}
+    plane = {"axes": ("y", "x"), "at": {"z": 5.0}, "bounds": ([-1e6, -0.9], [1e6, 0.9])}
     (arc,) = jw.loci.coincidence(system, **plane)
     x, y, z = arc.states.T
     assert (arc.kind, arc.family) == ("crossing", 0) and np.all(z == 5) and np.ptp(x) > 1.79
@@ -316,7 +316,7 @@ def test_a_slice_of_three_variables_in_mixed_units():
 
 
 def test_the_projected_hugoniot_of_a_gas_is_the_shock_adiabat():
-    plane = {"axes": ("rho", "p"), "bounds": ((0.3, 5), (0.1, 10))}
+    plane = {"axes": ("rho", "p"), "bounds": ([0.3, 0.1], [5, 10])}
     locus = jw.loci.hugoniot(jw.models.euler(gamma=1.4), [1, 0, 1], **plane)
     rho, _, p = np.concatenate([arc.states for arc in locus if arc.kind != "contact"]).T
     np.testing.assert_allclose(rho, (6 * p + 1) / (p + 6), atol=1e-9)
@@ -339,9 +339,9 @@ def test_parameters_changed_in_place_give_the_new_locus():
         (lambda: jw.loci.inflection(COREY, 2), ValueError, "from 0"),
         (lambda: jw.loci.inflection(COREY, {"alpha": 1}), ValueError, "`family`"),
         (lambda: jw.loci.inflection(three_phase_flux), TypeError, "System"),
-        (lambda: jw.loci.inflection(COREY, bounds=(0, 1)), ValueError, "low, high"),
-        (lambda: jw.loci.inflection(COREY, bounds=((1, 0), (0, 1))), ValueError, "rising"),
-        (lambda: jw.loci.inflection(COREY, bounds=((2, 3), (2, 3))), ValueError, "No state"),
+        (lambda: jw.loci.inflection(COREY, bounds=(0, 1, 2)), ValueError, "lower, upper"),
+        (lambda: jw.loci.inflection(COREY, bounds=((0, 1), (0, 1))), ValueError, "first below"),
+        (lambda: jw.loci.inflection(COREY, bounds=(2, 3)), ValueError, "No state"),
         (lambda: jw.loci.inflection(COREY, args=np.zeros(3)), ValueError, "NaN"),
         (lambda: jw.loci.inflection(COREY, resolution=2), ValueError, "resolution"),
         (lambda: jw.loci.inflection(COREY, axes=(0, 0)), ValueError, "different"),

@@ -1,6 +1,7 @@
 """Loci of states that a sonic shock joins to a partner with some further property.
 
 The unknowns are the two coordinates of a base state in the plane, then those of the far end.
+Every family is traced whichever is asked for, since the arcs of one lead to those of another.
 """
 
 from collections.abc import Callable, Iterator
@@ -23,12 +24,12 @@ from ._plane import Chart, Plane, PlaneOptions, plane_of
 from ._shocks import Shocks, jump, search
 from ._tracing import Curve, chord_lengths, trace_families
 
-# The search for pairs takes every sixth node as a base, and contours on every second one.
-_BASE_STRIDE, _CONTOUR_STRIDE = 6, 2
+# The search for pairs takes every sixth node each way as a base.
+_BASE_STRIDE = 6
 # In this share of the plane it takes every second node.
 _CROWDED_SHARE = 0.04
 # Along a curve, a base for every so many cells.
-_CURVE_STRIDE = 2
+_CURVE_STRIDE = 3
 
 
 def double_contact(
@@ -45,7 +46,8 @@ def double_contact(
     a region, and give no arc.
     """
     plane = plane_of(system, args, **options)
-    pairs = list(product(plane.families(family), plane.families(partner_family, "partner_family")))
+    wanted = list(product(plane.families(family), plane.families(partner_family, "partner_family")))
+    pairs = list(product(plane.families(None), repeat=2))
     bases, shocks = plane.once(_search_everywhere)
     sonic = [
         np.r_[shocks.sonic(shocks.base_speeds[:, i]), shocks.sonic(shocks.far_speeds[:, j])]
@@ -57,7 +59,9 @@ def double_contact(
     for (i, j), lines in zip(pairs, found, strict=True):
         for base, far in (_ends(plane, line) for line in lines):
             arcs.append(_arc(plane, "double contact", base, far, i, base, partner_family=j))
-    return plane.locus("double contact", arcs)
+    return plane.locus(
+        "double contact", (a for a in arcs if (a.family, a.partner_family) in wanted)
+    )
 
 
 def secondary_bifurcation(
@@ -69,7 +73,7 @@ def secondary_bifurcation(
     jump in `G`. If every state's locus has a crossing, as in polymer flooding, there is no arc.
     """
     plane = plane_of(system, args, **options)
-    families = plane.families(family)
+    wanted, families = plane.families(family), plane.families(None)
     bases, shocks = plane.once(_search_everywhere)
     curves = [Curve(plane, _on_bifurcation, np.asarray(k)) for k in families]
     seeds = [_seeds(bases, shocks, shocks.sonic(shocks.far_speeds[:, k])) for k in families]
@@ -77,7 +81,7 @@ def secondary_bifurcation(
     for k, lines in zip(families, trace_families(curves, seeds), strict=True):
         for base, far in (_ends(plane, line) for line in lines):
             arcs.append(_arc(plane, "secondary bifurcation", base, far, k, far))
-    return plane.locus("secondary bifurcation", arcs)
+    return plane.locus("secondary bifurcation", (arc for arc in arcs if arc.family in wanted))
 
 
 def hysteresis(
@@ -88,10 +92,10 @@ def hysteresis(
     Two sonic points on the Hugoniot locus of a state merge as it crosses this curve.
     """
     plane = plane_of(system, args, **options)
-    families = plane.families(family)
-    bases = _spread([line for k in families for line in plane.once(inflections, k)])
-    arcs = _extend(plane, "hysteresis", bases, _sonic(families, on_curve=True), _on_hysteresis)
-    return plane.locus("hysteresis", arcs)
+    wanted = plane.families(family)
+    bases = _spread([line for k in plane.families(None) for line in plane.once(inflections, k)])
+    arcs = _extend(plane, "hysteresis", bases, True, _on_hysteresis)
+    return plane.locus("hysteresis", (arc for arc in arcs if arc.family in wanted))
 
 
 def boundary_extension(
@@ -104,14 +108,16 @@ def boundary_extension(
 ) -> Locus:
     """The `extension` of the edges of the domain, with partners that lie on them exactly."""
     plane = plane_of(system, args, **options)
-    sonic = _sonic(plane.families(family), sonic_on_curve)
+    wanted = plane.families(family)
     if system.domain is None:
         raise ValueError("The system has no `domain`, so there is no boundary to extend.")
     arcs: list[Arc] = []
     for edge in range(plane.grid.margins.shape[-1]):
         bases = _spread([line for index, line in plane.once(edges) if index == edge])
-        arcs += _extend(plane, "boundary extension", bases, sonic, _on_edge, np.asarray(edge))
-    return plane.locus("boundary extension", arcs)
+        arcs += _extend(
+            plane, "boundary extension", bases, sonic_on_curve, _on_edge, np.asarray(edge)
+        )
+    return plane.locus("boundary extension", (arc for arc in arcs if arc.family in wanted))
 
 
 def extension(
@@ -136,15 +142,15 @@ def extension(
     if lines and options.get("at") is None:
         options["at"] = lines[0][0]
     plane = plane_of(system, args, **options)
-    sonic = _sonic(plane.families(family), sonic_on_curve)
+    wanted = plane.families(family)
     arcs: list[Arc] = []
     for states in lines:
         if states.shape[1] != plane.law.size:
             raise ValueError(f"`curve` must have shape (k, {plane.law.size}), not {states.shape}.")
         path = _Path.through(states / np.asarray(plane.law.scale))
-        along = np.linspace(0, path.length, min(int(path.length / plane.step), 500) + 3)[1:-1]
-        arcs += _extend(plane, "extension", along[:, None], sonic, _on_path, path)
-    return plane.locus("extension", arcs)
+        along = np.linspace(0, path.length, min(int(path.length / plane.step / 2), 500) + 3)[1:-1]
+        arcs += _extend(plane, "extension", along[:, None], sonic_on_curve, _on_path, path)
+    return plane.locus("extension", (arc for arc in arcs if arc.family in wanted))
 
 
 class _Sonic(NamedTuple):
@@ -152,11 +158,6 @@ class _Sonic(NamedTuple):
 
     family: Index
     at_base: Flag
-
-
-def _sonic(families: list[int], on_curve: bool) -> list[_Sonic]:
-    flag: Any = np.asarray(bool(on_curve))
-    return [_Sonic(np.asarray(family), flag) for family in families]  # type: ignore[arg-type]
 
 
 class _Path(NamedTuple):
@@ -265,7 +266,7 @@ def _search_everywhere(plane: Plane) -> tuple[np.ndarray, Shocks]:
     )
     crowded = gaps < np.quantile(gaps, _CROWDED_SHARE, method="lower")
     bases = plane.points[plane.inside][coarse[plane.inside] | (fine[plane.inside] & crowded)]
-    return bases, search(plane, plane.chart.lift(bases), _CONTOUR_STRIDE)
+    return bases, search(plane, plane.chart.lift(bases))
 
 
 def _spread(lines: list[np.ndarray]) -> np.ndarray:
@@ -289,15 +290,17 @@ def _extend(
     plane: Plane,
     kind: str,
     bases: np.ndarray,
-    sonics: list[_Sonic],
+    sonic_at_base: bool,
     equations: Callable,
     curve: Any = None,
 ) -> Iterator[Arc]:
     """The arcs of far ends, seeded from the sonic points on the Hugoniot loci of `bases`."""
     path = curve if isinstance(curve, _Path) else None
     X = plane.chart.lift(bases) if path is None else path.sample(bases[:, 0])
-    shocks = search(plane, X, _CONTOUR_STRIDE)
-    speeds = shocks.base_speeds if sonics[0].at_base else shocks.far_speeds
+    shocks = search(plane, X)
+    at_base = np.asarray(bool(sonic_at_base))
+    sonics = [_Sonic(np.asarray(k), at_base) for k in plane.families(None)]  # type: ignore[arg-type]
+    speeds = shocks.base_speeds if at_base else shocks.far_speeds
     seeds = [_seeds(bases, shocks, shocks.sonic(speeds[:, sonic.family])) for sonic in sonics]
     found = trace_families([Curve(plane, equations, (sonic, curve)) for sonic in sonics], seeds)
     for sonic, lines in zip(sonics, found, strict=True):

@@ -29,8 +29,9 @@ class PlaneOptions(TypedDict, total=False):
     """The keyword arguments that every locus takes.
 
     Attributes:
-        bounds: `((low, high), (low, high))` for the two variables. The default is the box around
-            the system's `domain`. Both ends of a shock are sought inside it.
+        bounds: `(lower, upper)`, two corners of a box in the plane's two variables, such as
+            `([0, -1], [2, 1])`. The default is the box around the system's `domain`. Both ends of
+            a shock are sought inside it.
         axes: the names or indices of the two variables that span the plane. The default is the
             two that are not algebraic.
         at: a state, or a dictionary by name, that fixes the other variables. Algebraic ones
@@ -144,13 +145,13 @@ class Plane:
         def margins(states: np.ndarray) -> np.ndarray:
             return evaluate(Law.margins, (law,), states)
 
-        low, high = (default_bounds(system, axes, at, margins) if bounds is None else bounds).T
+        low, high = default_bounds(system, axes, at, margins) if bounds is None else bounds
         corner, scale = at.copy(), np.where(at == 0, 1.0, np.abs(at))
         corner[list(axes)], scale[list(axes)] = low, high - low
         self.law = eqx.tree_at(lambda law: law.scale, law, scale)
         self.step = 1 / resolution
-        self.ticks = (np.arange(resolution + 2) - 0.5) * self.step
-        self.points = np.stack(np.meshgrid(self.ticks, self.ticks), axis=-1)
+        ticks = (np.arange(resolution + 2) - 0.5) * self.step
+        self.points = np.stack(np.meshgrid(ticks, ticks), axis=-1)
         unmeasured: Any = None
         self.chart = Chart(self.law, corner / scale, unmeasured, unmeasured, unmeasured, axes)
         self.grid = self.survey(self.chart.lift(self.points))
@@ -195,10 +196,10 @@ class Plane:
             )
         return [int(family)]
 
-    def contours(self, values: np.ndarray, stride: int = 1) -> list[np.ndarray]:
-        """The lines on which values at every `stride`-th node change sign. NaN leaves a hole."""
-        ticks = self.ticks[::stride]
-        generator = contourpy.contour_generator(ticks, ticks, values, line_type="Separate")
+    def contours(self, values: np.ndarray) -> list[np.ndarray]:
+        """The lines on which values at the nodes change sign. NaN leaves a hole."""
+        x, y = np.moveaxis(self.points, -1, 0)
+        generator = contourpy.contour_generator(x, y, values, line_type="Separate")
         return generator.lines(0.0)  # type: ignore[return-value]
 
     def zeros(self, values: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from .._numerics import dense
 from .._types import Scalar, State
-from ._plane import Chart, Plane, Survey
+from ._plane import Chart, Plane
 
 # Any state is joined to itself at any speed. Shocks weaker than this share of the window are
 # left out, since their equations cannot be told from that.
@@ -38,24 +38,16 @@ class Shocks(NamedTuple):
         return np.flatnonzero((excess[:-1] * excess[1:] <= 0) & (np.diff(self.contour) == 0))
 
 
-def search(plane: Plane, bases: np.ndarray, stride: int = 1) -> Shocks:
+def search(plane: Plane, bases: np.ndarray) -> Shocks:
     """The Hugoniot locus of each base state, given in the law's coordinates."""
     chart, start = plane.chart, plane.survey(bases)
-    grid = Survey(*(values[::stride, ::stride] for values in plane.grid))
+    terms = plane.once(_hugoniot_terms)
     with np.errstate(all="ignore"):
-        form = _area_form(grid.A[..., chart.others])
-        # (G - G0) . form (F - F0), multiplied out so that each base costs one product.
-        form_F, G_form = (
-            np.sum(form * grid.F[..., None, :], -1),
-            np.sum(form * grid.G[..., None], -2),
-        )
-        terms = np.concatenate([form_F, G_form, form.reshape(*form.shape[:2], -1)], axis=-1)
-        constant = np.sum(grid.G * form_F, axis=-1)
         found = [
             (index, line)
             for index, (F, G) in enumerate(zip(start.F, start.G, strict=True))
             for line in plane.contours(
-                constant - terms @ np.r_[G, F, -np.outer(G, F).ravel()], stride
+                np.tensordot(np.r_[1, G, F, np.outer(G, F).ravel()], terms, 1)
             )
         ]
     counts = [len(line) for _, line in found]
@@ -67,6 +59,16 @@ def search(plane: Plane, bases: np.ndarray, stride: int = 1) -> Shocks:
     far_speeds = plane.survey(X).speeds if chart.others else end.speeds
     contour = np.repeat(np.arange(len(found)), counts)
     return Shocks(base, chart.project(X), speed, contour, start.speeds[base], far_speeds)
+
+
+def _hugoniot_terms(plane: Plane) -> np.ndarray:
+    """`(G - G0) . W (F - F0)` on the grid, as the factors of 1, `G0`, `F0` and their products."""
+    F, G = plane.grid.F, plane.grid.G
+    with np.errstate(all="ignore"):
+        W = _area_form(plane.grid.A[..., plane.chart.others])
+        WF, GW = np.einsum("...ab,...b", W, F), np.einsum("...a,...ab", G, W)
+        terms = [np.sum(G * WF, -1, keepdims=True), -WF, -GW, W.reshape(*W.shape[:2], -1)]
+    return np.ascontiguousarray(np.moveaxis(np.concatenate(terms, axis=-1), -1, 0))
 
 
 def _area_form(columns: np.ndarray) -> np.ndarray:

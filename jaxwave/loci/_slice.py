@@ -72,23 +72,26 @@ def default_bounds(
         first, second = (system.names(at.size)[index] for index in axes)
         raise ValueError(
             f"No bounded domain was found in the plane of {first} and {second}. Say where to "
-            "look, with `bounds=((low, high), (low, high))`."
+            "look, with `bounds=(lower, upper)`, two corners such as `([0, -1], [2, 1])`."
         )
     return box
 
 
 def checked_bounds(bounds: Any) -> np.ndarray | None:
-    """The user's `bounds` as an array with a row for each axis."""
+    """The user's `bounds` as an array with a row for each corner."""
     if bounds is None:
         return None
-    message = f"`bounds` must be ((low, high), (low, high)), finite and rising, not {bounds!r}."
+    message = (
+        "`bounds` must be `(lower, upper)`: two finite corners in the plane's two variables, the "
+        f"first below the second, such as `([0, -1], [2, 1])`. It is {bounds!r}."
+    )
     try:
-        box = np.array(bounds, float)
+        lower, upper = (np.broadcast_to(np.array(corner, float), 2) for corner in bounds)
     except (TypeError, ValueError) as error:
         raise ValueError(message) from error
-    if box.shape != (2, 2) or not np.all(np.isfinite(box)) or np.any(box[:, 0] >= box[:, 1]):
+    if not np.all(np.isfinite([lower, upper])) or np.any(lower >= upper):
         raise ValueError(message)
-    return box
+    return np.stack([lower, upper])
 
 
 def _box_around_domain(
@@ -108,4 +111,4 @@ def _box_around_domain(
         ends = [np.pad(t, 2, "reflect", reflect_type="odd") for t in ticks]
         box = np.array([ends[k][[first[k] + 1, last[k] + 3]] for k in range(2)])
         ticks = [np.linspace(low, high, _ZOOM_NODES) for low, high in box]
-    return box
+    return box.T
