@@ -11,6 +11,7 @@ import jax
 
 from .._results import SolverError
 from .cache import keep_compiled_programs
+from .loci import loci
 from .model import models
 from .solve import solve
 from .sweep import sweep
@@ -70,5 +71,5 @@ def main() -> None:
     keep_compiled_programs()
 
 
-for _command in (models, solve, sweep):
+for _command in (models, solve, sweep, loci):
     main.add_command(_command)

@@ -144,7 +144,9 @@ def _check_as_text(check: dict[str, Any]) -> str:
 )
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with all digits.")
 @click.option("--csv", "profile", type=OutputFile(), help="Write the state against xi = x/t.")
-@click.option("--xi", type=Numbers(2), metavar="LOW,HIGH", help="The range of xi for --csv.")
+@click.option(
+    "--xi", type=Numbers(2), metavar="LOW,HIGH", help="The range of xi for --csv and --plot."
+)
 @click.option(
     "--points", type=click.IntRange(2), default=501, show_default=True, help="The rows of --csv."
 )
@@ -177,6 +179,8 @@ def solve(
 
     MODEL is a name from `jaxwave models`, or file.py:system.
     """
+    if xi and xi[0] >= xi[1]:
+        raise click.BadParameter("the first number must be the lower.", param_hint="--xi")
     model = load(name, settings, vector)
     as_state(model.system, left, "--left")
     check_size(model, len(left))
@@ -200,4 +204,4 @@ def solve(
     if check and not as_json:
         click.echo(_check_as_text(record["check"]))
     if plot:
-        figures.save_solution(plot, solution, simulation)
+        figures.save_solution(plot, solution, simulation, xi)
