@@ -24,8 +24,10 @@ wheel:
 	cd "$$folder"; venv/bin/pip install --quiet jaxwave-*.whl; \
 	venv/bin/jaxwave solve buckley_leverett --left 1 --right 0 --check --plot waves.png
 
+# Every script that has a `main`, one after another. Run it on an idle machine.
 benchmarks: .venv/installed-benchmarks
-	$(BIN)/python -m benchmarks
+	set -e; for script in $$(grep -l '^def main' benchmarks/*.py); do \
+	  echo "== $$script"; $(BIN)/python -m benchmarks.$$(basename $$script .py); done
 
 notebooks: .venv/installed-notebooks
 	$(BIN)/python notebooks/run.py
