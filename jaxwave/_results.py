@@ -63,6 +63,10 @@ class RESULTS(eqx.Enumeration):
         "The two speeds do not coincide at this state, or a third one coincides with them. "
         "`jaxwave.nearest_coincidence` finds a state where they do, from a guess close to it."
     )
+    no_coincidence_found = (
+        "No state in the domain was found near the guess at which just these two speeds coincide. "
+        "Try a guess where they are closer: `jaxwave.characteristics` gives the speeds."
+    )
     no_jordan_chain = (
         "The double speed has two eigenvectors at this state (an umbilic point or a crossing), so "
         "there is no Jordan chain. `jaxwave.continuations` gives the waves that leave such a state."

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -51,8 +52,16 @@ def put(values: Array, index: Index | int, value: Array | float) -> Array:
     return lax.dynamic_update_index_in_dim(values, row, index, 0, allow_negative_indices=False)
 
 
+def adjugate(M: Matrix) -> Matrix:
+    """The inverse times the determinant, for two or three rows."""
+    if M.shape[0] == 2:
+        return M[::-1, ::-1].T * np.array([[1.0, -1.0], [-1.0, 1.0]])
+    tiled = jnp.tile(M.T, (2, 2))
+    return tiled[1:4, 1:4] * tiled[2:5, 2:5] - tiled[1:4, 2:5] * tiled[2:5, 1:4]
+
+
 def solve(matrix: Matrix, rhs: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
-    """Gauss-Jordan elimination with scaled partial pivoting.
+    """Cramer's rule up to three unknowns, and then elimination with scaled partial pivoting.
 
     A zero pivot is replaced by a rounding error, so a singular matrix gives a huge multiple of a
     null vector, or a solution if there is one. Inverse iteration relies on this.
@@ -61,6 +70,10 @@ def solve(matrix: Matrix, rhs: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
     columns = rhs.reshape(size, -1)
     if size == 1:
         return rhs / matrix[0, 0]
+    if size <= 3:
+        cofactors = adjugate(matrix)
+        determinant = dot(matrix[0], cofactors[:, 0])
+        return (matmul(cofactors, columns) / jnp.where(determinant == 0, TINY, determinant)).reshape(rhs.shape)
     rows = jnp.arange(size)
     weight = lax.stop_gradient(jnp.max(jnp.abs(matrix), axis=1, keepdims=True))
     table = jnp.concatenate([matrix, columns], axis=1) / jnp.where(weight > 0, weight, 1.0)

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._types import Flag, Index, Matrix, Scalar, State
-from .dense import EPSILON, TINY, dot, norm, pick, put, sign, solve, unit
+from .dense import EPSILON, TINY, adjugate, dot, norm, pick, put, sign, solve, unit
 
 # Shifted QR needs two or three sweeps for an eigenvalue; a defective one needs more.
 _SWEEPS_PER_EIGENVALUE = 30
@@ -45,6 +45,8 @@ def eigenpair(M: Matrix, index: Index | int) -> Eigenpair:
         return Eigenpair(M[0, 0], jnp.ones(1), values)
     if M.shape[0] == 2:
         return Eigenpair(*_plane_eigenpair(M, index), values)
+    if M.shape[0] == 3:
+        return _space_eigenpair(M, index)
     return Eigenpair(*_eigenpair_near(M, pick(values.real, index)), values)
 
 
@@ -75,9 +77,7 @@ def _bordered(M: Matrix, value: Scalar, vector: State) -> Array:
 def _eigenpair_near(M: Matrix, estimate: Scalar) -> tuple[Scalar, State]:
     size = M.shape[0]
     shifted = M - estimate * np.eye(size)
-    # Two inverse iterations, from a vector that no symmetry makes orthogonal to the answer.
-    start = jnp.asarray(np.sin(1.0 + np.arange(size) ** 2))
-    vector = lax.fori_loop(0, 2, lambda _, v: unit(solve(shifted, v)), start)
+    vector = lax.fori_loop(0, 2, lambda _, v: unit(solve(shifted, v)), jnp.asarray(_generic(size)))
     return estimate + dot(vector, dot(shifted, vector)), vector
 
 
@@ -93,22 +93,40 @@ def _eigenpair_jvp(primals: tuple, tangents: tuple) -> tuple:
 def _cubic_spectrum(M: Matrix) -> Spectrum:
     """The isolated root by Viete's formula, and the other two from the quadratic that is left."""
     mean = (M[0, 0] + M[1, 1] + M[2, 2]) / 3
-    (a, b, c), (d, e, f), (g, h, i) = (tuple(row) for row in M - mean * np.eye(3))
-    p = (b * d + c * g + f * h - a * e - a * i - e * i) / 3
-    q = (a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)) / 2
-    radius = jnp.sqrt(jnp.abs(p)) + 1e-100
-    cosine = jnp.abs(q) / radius**3
-    # The largest root of 4 x^3 - 3 x = cosine lies in [0.866, 1], where Newton is quicker than acos.
-    x = 0.8660254037844386 + jnp.minimum(cosine, 1.0) * (0.16 - 0.026 * jnp.minimum(cosine, 1.0))
-    for _ in range(3):
+    N = M - mean * np.eye(3)
+    p = jnp.sum(N * N.T) / 6
+    q = dot(N[0], adjugate(N)[:, 0]) / 2
+    radius = jnp.sqrt(p * sign(p) + 1e-180)
+    cosine = q * sign(q) / radius**3
+    # The largest root of 4 x^3 - 3 x = cosine is in [0.866, 1], where Newton is quicker than acos.
+    x = np.sqrt(0.75) + cosine * (0.16585 - cosine * (0.04209 - 0.01021 * cosine))
+    for _ in range(2):
         x = (8 * x**3 + cosine) / (12 * x**2 - 3)
     outer = 2 * sign(q) * radius * x
     square = 3 * p - 0.75 * outer**2
-    root = jnp.sqrt(jnp.abs(square))
-    half_gap = jnp.where(square < 0, 0.0, root)
+    # Two roots that only rounding has split are one, and then have all their digits.
+    apart = square > 64 * EPSILON * radius**2
+    half_gap = jnp.where(apart, jnp.sqrt(jnp.where(apart, square, 1.0)), 0.0)
     low, high = -outer / 2 - half_gap, -outer / 2 + half_gap
     real = jnp.where(q < 0, jnp.stack([outer, low, high]), jnp.stack([low, high, outer]))
-    return Spectrum(mean + real, root - half_gap)
+    imaginary = jnp.where((p < 0) | (cosine > 2), radius * jnp.sqrt(jnp.sqrt(1 + cosine)), jnp.sqrt(-square))
+    real = jnp.where((p < 0) | (cosine > 2), 0.0, real)
+    return Spectrum(mean + real, lax.stop_gradient(jnp.where(imaginary > 0, imaginary, 0.0)))
+
+
+def _space_eigenpair(M: Matrix, index: Index | int) -> Eigenpair:
+    values = _cubic_spectrum(M)
+    value = pick(values.real, index)
+    # Just off the eigenvalue, the adjugate projects on its eigenspace, even if that is a plane.
+    spread = lax.stop_gradient(values.real[2] - values.real[0]) + 1e-30
+    projector = adjugate((M - value * np.eye(3)) / spread - 1e-9 * np.eye(3))
+    vector = unit(dot(projector, dot(projector, _generic(3))))
+    return Eigenpair(value, vector, lax.stop_gradient(values))
+
+
+def _generic(size: int) -> np.ndarray:
+    """A vector that no symmetry makes orthogonal to an eigenvector."""
+    return np.sin(1.0 + np.arange(size) ** 2)
 
 
 def _hessenberg(M: Matrix) -> Matrix:

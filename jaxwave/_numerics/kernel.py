@@ -60,25 +60,38 @@ def can_fuse(function: Callable, *operands: Any) -> bool:
     return all(map(_fusable, _equations(jax.make_jaxpr(function)(*operands).jaxpr)))
 
 
+def _as_one_call(function: Callable) -> Callable:
+    def with_checksum(arrays: Any) -> Any:
+        # XLA aborts the process on such a call if it finds an operand unused, so use them all.
+        entries = [jnp.ravel(x)[0].astype(float) for x in jax.tree.leaves(arrays) if x.size]
+        return function(arrays), sum(entries)
+
+    call = xla_metadata_call(with_checksum, xla_cpu_small_call="true", inlineable="false")
+    return lambda arrays: call(arrays)[0]
+
+
+def _over_arrays(function: Callable, transform: Callable) -> Callable:
+    """Apply a transformation to `function` as a function of the arrays among its operands."""
+
+    def call(*operands: Any) -> Any:
+        arrays, static = eqx.partition(operands, lambda x: eqx.is_array(x) and x.size > 0)
+        return transform(lambda arrays: function(*eqx.combine(arrays, static)))(arrays)
+
+    return call
+
+
+def fused(function: Callable, *, fuse: bool) -> Callable:
+    """`function` of pytrees as one compiled call, for use within a `kernel` that is not fused."""
+    return _over_arrays(function, _as_one_call) if fuse else function
+
+
 def kernel(function: Callable, *, fuse: bool) -> Callable:
     """`function` of pytrees as one compiled call, which `vmap` runs on one problem at a time.
 
     A batch then costs the sum of its problems, not the worst one times their number. The result
     has no derivative: see `differentiable_kernel`.
     """
-
-    def call(*operands: Any) -> Any:
-        arrays, static = eqx.partition(operands, eqx.is_array)
-
-        def of_arrays(arrays: Any) -> Any:
-            return function(*eqx.combine(arrays, static))
-
-        if fuse:
-            attributes = {"xla_cpu_small_call": "true", "inlineable": "false"}
-            of_arrays = xla_metadata_call(of_arrays, **attributes)
-        return sequential_vmap(of_arrays)(arrays)
-
-    return call
+    return _over_arrays(fused(function, fuse=fuse), sequential_vmap)
 
 
 def with_jacobian(function: Callable, jacobian: Callable) -> Callable:

@@ -21,6 +21,8 @@ from .equations import balance
 
 # Lax's inequalities settle a jump weaker than this, unless speeds are about as close.
 _LOCAL = 1e-3
+# And on the way to the data, where states are too rough to show the profile of a weaker one.
+_ROUGHLY_LOCAL = 0.03
 # While a shock's own speed stays this much nearer than the other, its profile follows a slow
 # manifold, and exists exactly when Liu's condition holds (Majda and Pego, 1985).
 _SLAVED = 0.15
@@ -187,6 +189,7 @@ def certify(context: Context, chain: Chain, accuracy: Accuracy, final: Flag) -> 
         edges = _edges(context, wave, table, i, accuracy)
         apart = gap(edges.left, wave.left_family) > 100 * wave.strength * edges.fastest
         weak = (wave.strength < _LOCAL) & apart & (wave.left_family == wave.right_family)
+        weak |= ~final & (wave.strength < _ROUGHLY_LOCAL)
         needed = (wave.kind == JUMP) & (worst.fault == 0) & ~weak & (wave.strength > accuracy.balance)
         check = lambda: graver(worst, _check_admissible(context, wave, edges, accuracy), i)  # noqa: E731
         return lax.cond(needed, check, lambda: worst)

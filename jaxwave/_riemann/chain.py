@@ -16,10 +16,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics.dense import norm, pick, put, select
+from .._numerics.dense import largest, norm, pick, put, select
 from .._types import Flag, Index, Scalar, State
 
 NONE, FAN, JUMP, VACUUM = range(4)
+# Speeds this close, relative to the fastest, are one speed that rounding has split.
+_REPEATED = 1e-7
 
 
 class Link(NamedTuple):
@@ -69,6 +71,17 @@ class Chain(NamedTuple):
     def right(self) -> State:
         return pick(self.links.right, self.count - 1)
 
+    @property
+    def strengths(self) -> Float[Array, " waves"]:
+        return norm(self.states[1:] - self.states[:-1])
+
+    @property
+    def tied(self) -> Bool[Array, " waves"]:
+        """Which waves share a family with a neighbour, so that the structure could do without them."""
+        shared = self.links.right_family[:-1] >= self.links.left_family[1:]
+        shared &= jnp.arange(1, self.capacity) < self.count
+        return jnp.append(shared, False) | jnp.append(False, shared)
+
     def with_states(self, states: Array) -> "Chain":
         return Chain(states[0], self.links._replace(right=states[1:]), self.count)
 
@@ -105,6 +118,13 @@ def link(
 ) -> Link:
     integers = (jnp.asarray(x, int) for x in (kind, *families))
     return Link(*integers, jnp.asarray(speed, float), jnp.asarray(resonant, bool), right)  # type: ignore[call-arg]
+
+
+def placeholder(speeds: Array, family: Index, X: State) -> Link:
+    """A jump of no strength. If its speed repeats the one before, `append` makes one wave of both."""
+    speed = pick(speeds, family)
+    repeated = (family > 0) & (speed - pick(speeds, family - 1) <= _REPEATED * largest(speeds))
+    return link(JUMP, (family - repeated, family), X, speed)
 
 
 def empty(left: State, capacity: int) -> Chain:

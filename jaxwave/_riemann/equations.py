@@ -97,17 +97,18 @@ def _fan(context: Context, wave: Wave, accuracy: Accuracy) -> Block:
     if law.size == 1:
         # Any two states of a scalar law lie on one curve.
         return _block(jnp.array([[0.0, 1.0, 0.0, 0.0]]))
-    (landing, (tangent, noise, out_of_steps)), (spread, _) = value_and_jacobian(
+    (landing, passage), (spread, _) = value_and_jacobian(
         lambda source: fans.flow(context, course, source, accuracy), course.source
     )
     identity = jnp.eye(law.size)
     left, right = select(course.backward, (-identity, spread), (spread, -identity))
-    rows = _rows(left, tangent, right, landing - course.target)
+    rows = _rows(left, passage.tangent, right, landing - course.target)
+    rows = jnp.where(passage.funnelled, 0.0, rows)
     if law.num_speeds > 1:
         blank = jnp.zeros((2, rows.shape[1]))
         extra = lax.cond(wave.resonant, lambda: _coincidence_rows(context, wave), lambda: blank)
         rows = jnp.concatenate([rows, extra])
-    return _block(rows, noise, out_of_steps)
+    return _block(rows, passage.noise, passage.out_of_steps)
 
 
 def balance(context: Context, wave: Wave) -> Array:

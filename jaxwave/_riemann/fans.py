@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._characteristics.pencil import characteristic, gap, nonlinearity
+from .._characteristics.pencil import Law, characteristic, gap, nonlinearity
 from .._characteristics.scaling import is_complex
 from .._numerics.dense import TINY, dot, norm, pick, select, sign, unit
 from .._numerics.march import March, Sample, Stages, march
@@ -16,6 +16,8 @@ from .chain import Wave
 
 # No step is longer, so that a logarithmic variable falls by a bounded factor in each.
 LONGEST_STEP = 1.0
+# The share of a fan that is left when it counts as caught in a funnel. Stiffness is its inverse.
+_FUNNEL = 0.01
 
 
 class Course(NamedTuple):
@@ -26,53 +28,91 @@ class Course(NamedTuple):
     family: Index
     backward: Flag
     standoff: Scalar  # the distance from a singular target at which to stop
+    target_speed: Scalar
+    width: Scalar  # in speed
 
 
 def course(wave: Wave, left_speeds: Array, right_speeds: Array, accuracy: Accuracy) -> Course:
-    gaps = gap(left_speeds, wave.left_family), gap(right_speeds, wave.left_family)
+    family = wave.left_family
+    gaps = gap(left_speeds, family), gap(right_speeds, family)
     backward = gaps[1] > gaps[0]
     # At a coincidence the eigenvector has no derivative, and often no value.
     singular = jnp.minimum(*gaps) < accuracy.singular * jnp.maximum(*gaps)
     standoff = lax.stop_gradient(jnp.where(singular, accuracy.standoff * wave.strength, 0.0))
     source, target = select(backward, (wave.right, wave.left), (wave.left, wave.right))
-    return Course(source, target, wave.left_family, backward, standoff)
+    edges = pick(left_speeds, family), pick(right_speeds, family)
+    width = jnp.abs(edges[1] - edges[0])
+    return Course(source, target, family, backward, standoff, jnp.where(backward, *edges), width)
 
 
-def _goal(course: Course, accuracy: Accuracy, X: State, sample: Sample) -> tuple[Scalar, Flag]:
+def _funnelled(law: Law, course: Course, X: State, speed: Scalar, separation: Scalar) -> Flag:
+    """Whether the curve is in a funnel, which leads every curve near it to a singular target.
+
+    The gap between two speeds then closes faster than the speeds approach the target's, as at a
+    vertex of the saturation triangle. The flow is too stiff to follow further, and needs no aim.
+    """
+    lag = jnp.abs(speed - course.target_speed)
+    narrow = (course.standoff > 0) & (lag < _FUNNEL * course.width) & (separation < 5 * _FUNNEL * lag)
+
+    def balances() -> Flag:
+        # The flux must be about to reach the target's, or the funnel leads somewhere else.
+        def excess(X: State) -> State:
+            return law.flux(X) - course.target_speed * law.accumulation(X)
+
+        source, here, target = lax.map(excess, jnp.stack([course.source, X, course.target]))
+        return jnp.all(jnp.abs(here - target) <= _FUNNEL * jnp.abs(source - target) + TINY)
+
+    return lax.cond(narrow, balances, lambda: narrow) if law.num_speeds > 1 else jnp.asarray(False)
+
+
+def _goal(course: Course, accuracy: Accuracy, X: State, slope: State, funnelled: Flag) -> tuple[Scalar, Flag]:
     """The point of the curve that is nearest the target, as closely as Newton's method can use."""
     offset = course.target - X
-    ahead = dot(offset, sample.slope)
-    enough = 0.1 * norm(offset - ahead * sample.slope) + 0.3 * jnp.sqrt(accuracy.step)
-    return ahead - course.standoff * sign(ahead), jnp.abs(ahead) <= enough + 1.5 * course.standoff
+    ahead = dot(offset, slope)
+    enough = 0.1 * norm(offset - ahead * slope) + 0.3 * jnp.sqrt(accuracy.step)
+    remaining = jnp.where(funnelled, jnp.inf, ahead - course.standoff * sign(ahead))
+    return remaining, funnelled | (jnp.abs(ahead) <= enough + 1.5 * course.standoff)
 
 
 def _landing(course: Course, end: March) -> State:
     ahead = dot(course.target - end.X, end.sample.slope)
     landing = end.X + ahead * end.sample.slope + ahead**2 / 2 * end.curvature
-    return jnp.where(end.arrived, landing, jnp.nan)
+    return jnp.where(jnp.isinf(end.remaining), course.target, jnp.where(end.arrived, landing, jnp.nan))
 
 
-def flow(
-    context: Context, course: Course, source: State, accuracy: Accuracy
-) -> tuple[State, tuple[State, Scalar, Flag]]:
-    """Where the curve from `source` passes the target; its tangent, its noise, and if steps ran out."""
+class Passage(NamedTuple):
+    tangent: State
+    noise: Scalar
+    funnelled: Flag
+    out_of_steps: Flag
+
+
+def flow(context: Context, course: Course, source: State, accuracy: Accuracy) -> tuple[State, Passage]:
+    """Where the curve from `source` passes the target, and how."""
 
     def field(X: State, heading: State) -> Sample:
         wave = characteristic(context.law, X, course.family)
         slope = wave.right * sign(dot(wave.right, heading))
-        return Sample(slope, direction_noise(wave.speeds, course.family))
+        note = lax.stop_gradient((wave.speed, gap(wave.speeds, course.family)))
+        return Sample(slope, direction_noise(wave.speeds, course.family), note)
+
+    def goal(X: State, sample: Sample, _: None) -> tuple[Scalar, Flag]:
+        funnelled = _funnelled(context.law, course, lax.stop_gradient(X), *sample.note)
+        return _goal(course, accuracy, X, sample.slope, funnelled)
 
     end = march(
         field,
-        lambda X, sample, _: _goal(course, accuracy, X, sample),
+        goal,
         source,
         course.target - source,
         tolerance=accuracy.step,
         first_step=LONGEST_STEP / 2,
         longest_step=LONGEST_STEP,
         max_steps=context.max_steps,
+        blank_note=(jnp.zeros(()), jnp.zeros(())),
     )
-    return _landing(course, end), (end.sample.slope, end.noise, end.steps >= context.max_steps)
+    passage = Passage(end.sample.slope, end.noise, jnp.isinf(end.remaining), end.steps >= context.max_steps)
+    return _landing(course, end), passage
 
 
 class _Note(NamedTuple):
@@ -157,15 +197,16 @@ def survey(context: Context, course: Course, fastest: Scalar, accuracy: Accuracy
         slope = jnp.append(turn * wave.right, 1e-3 * turn * rate / fastest)
         return Sample(slope, direction_noise(wave.speeds, course.family), note)
 
-    def flat(sample: Sample) -> Sample:
-        return sample._replace(slope=sample.slope[:-1])
+    def goal(X: State, sample: Sample, _: _Record) -> tuple[Scalar, Flag]:
+        funnelled = _funnelled(law, course, X[:-1], sample.note.speed, sample.note.gap)
+        return _goal(course, accuracy, X[:-1], sample.slope[:-1], funnelled)
 
     source = jnp.append(course.source, 0.0)
     zero, far = jnp.zeros(()), jnp.asarray(jnp.inf)
     longest = jnp.minimum(norm(chord) * (0.51 if law.size > 1 else 0.126), LONGEST_STEP) + 1e-9
     end = march(
         field,
-        lambda X, sample, _: _goal(course, accuracy, X[:-1], flat(sample)),
+        goal,
         source,
         jnp.append(unit(chord), 0.0),
         tolerance=accuracy.step,
@@ -176,7 +217,8 @@ def survey(context: Context, course: Course, fastest: Scalar, accuracy: Accuracy
         record=_Record(Mark(far, source), Mark(zero, source), Mark(zero, source), far, far),
         blank_note=_Note(zero, zero, far, far),
     )
-    end = end._replace(X=end.X[:-1], sample=flat(end.sample), curvature=end.curvature[:-1])
+    sample = end.sample._replace(slope=end.sample.slope[:-1])
+    end = end._replace(X=end.X[:-1], sample=sample, curvature=end.curvature[:-1])
     length = end.distance + norm(course.target - end.X)
 
     def from_left(mark: Mark) -> Mark:

@@ -82,11 +82,12 @@ def field_of(law: Law, left: State, speed: Scalar, right: State) -> Field:
 
 class _Shot(NamedTuple):
     start: Point
+    push: Scalar  # an outward rate, added to the field so that an end just past sonic lets go
     forward: Flag  # in the profile's own variable
     to_middle: Flag  # stop half-way along the chord, or else in the basin of the far end
 
 
-def _leave(field: Field, rates: Array, forward: Flag, side: Scalar, tolerance: Scalar) -> Point:
+def _leave(field: Field, rates: Array, forward: Flag, side: Scalar, tolerance: Scalar) -> tuple[Point, Scalar]:
     """A point on the orbit that leaves a saddle: the left end forward, or the right one backward."""
     sense = jnp.where(forward, 1.0, -1.0)
     pair = eigen.eigenpair(sense * rates, 1)
@@ -97,7 +98,7 @@ def _leave(field: Field, rates: Array, forward: Flag, side: Scalar, tolerance: S
     ratio = contraction / (jnp.abs(pair.spectrum.real[1]) + 0.1 * contraction + TINY)
     reach = lax.stop_gradient(jnp.minimum(tolerance ** (1 / (2 + ratio)), _NEAR))
     end = field.project(jnp.where(forward, field.left, field.right))
-    return end + reach * norm(field.chord) * direction
+    return end + reach * norm(field.chord) * direction, jnp.maximum(-pair.value, 0.0)
 
 
 def _shoot(field: Field, shot: _Shot, basin: Scalar, tolerance: Scalar) -> March:
@@ -106,10 +107,11 @@ def _shoot(field: Field, shot: _Shot, basin: Scalar, tolerance: Scalar) -> March
     length = norm(field.chord)
     axis = sense * field.chord / length
     target = field.project(jnp.where(shot.forward, field.right, field.left))
+    origin = field.project(jnp.where(shot.forward, field.left, field.right))
     middle = field.project(field.left + field.right) / 2
 
     def slope(Y: Point, _: Point) -> Sample:
-        velocity = sense * field.velocity(Y)
+        velocity = sense * field.velocity(Y) + shot.push * (Y - origin)
         size = norm(velocity)
         noise = jnp.minimum(8 * EPSILON * jnp.abs(field.speed) / size, 1e-6)
         return Sample(velocity / size, noise, size)
@@ -124,7 +126,6 @@ def _shoot(field: Field, shot: _Shot, basin: Scalar, tolerance: Scalar) -> March
         remaining = jnp.where(shot.to_middle, to_plane, 0.8 * distance)
         return jnp.where(distance > _ESCAPED * length, jnp.nan, remaining), arrived
 
-    origin = field.project(jnp.where(shot.forward, field.left, field.right))
     return march(
         slope,
         goal,
@@ -147,12 +148,13 @@ def _sideways(field: Field, end: March) -> Scalar:
 
 def connection(law: Law, left: State, speed: Scalar, right: State, accuracy: Accuracy) -> Scalar:
     """The gap between the orbit out of one saddle and the orbit into the other."""
-    field = field_of(law, left, speed, right)
 
     def half(forward: Flag) -> Scalar:
-        rates = field.jacobian(field.project(jnp.where(forward, left, right)))[1]
-        start = _leave(field, rates, forward, jnp.ones(()), accuracy.step)
-        shot = _Shot(start, forward, jnp.asarray(True))
+        # Until Newton's method has converged the two ends do not balance, so each has its own field.
+        end = jnp.where(forward, left, right)
+        field = field_of(law, end, speed, right)._replace(left=left)
+        rates = field.jacobian(field.project(end))[1]
+        shot = _Shot(*_leave(field, rates, forward, jnp.ones(()), accuracy.step), forward, jnp.asarray(True))
         return _sideways(field, _shoot(field, shot, jnp.zeros(()), accuracy.step))
 
     halves = lax.map(half, jnp.array([True, False]))
@@ -183,10 +185,10 @@ def profile(context: Context, wave: Wave, accuracy: Accuracy) -> Profile:
         turn, first, arrived, sideways = carry
         forward = jnp.where(lax_shock, wave.left_family == 1, turn == 0)
         side = jnp.where(lax_shock & (turn == 1), -1.0, 1.0)
-        start = _leave(field, jnp.where(forward, *rates), forward, side, tolerance)
+        start = _leave(field, jnp.where(forward, *rates), forward, side, tolerance)[0]
         start = jnp.where(overcompressive, jnp.mean(ends, axis=0), start)
         basin = 0.3 * largest(eigen.spectrum(jnp.where(forward, *rates[::-1])).real)
-        end = _shoot(field, _Shot(start, forward, transitional), basin, tolerance)
+        end = _shoot(field, _Shot(start, jnp.zeros(()), forward, transitional), basin, tolerance)
         here = np.arange(2) == turn
         sideways = jnp.where(here, _sideways(field, end), sideways)
         summary = (end.X, end.steps, end.step)

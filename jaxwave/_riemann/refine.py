@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._characteristics.scaling import move_inside
 from .._numerics import dense
-from .._numerics.dense import largest, pick, put
+from .._numerics.dense import TINY, largest, pick, put, select
 from .._types import Flag, Index, Scalar
 from .accuracy import Accuracy, Context, accuracy
 from .chain import Chain
@@ -103,6 +103,11 @@ def least_squares(
     return Step(states, speeds, misfit)
 
 
+def _weakest_tied(chain: Chain) -> Scalar:
+    """Such a wave is as nonlinear as a strong one, on the scale of its own strength."""
+    return jnp.min(jnp.where(chain.tied, chain.strengths, jnp.inf))
+
+
 class Refined(NamedTuple):
     chain: Chain
     arrived: Flag  # whether the end states are the data
@@ -128,15 +133,14 @@ def refine(context: Context, chain: Chain, ends: Array, reach: Scalar) -> Refine
         chain = s.chain
         predicting = (s.iterations == 0) & (reach > 0) & ~there
         full = s.arrived & (s.change < 0.03)
-        weak = jnp.clip(jnp.minimum(s.change, 0.1 * jnp.sqrt(s.change) * 3) * 0.1, WEAK, 0.02)
-        weak = jnp.where(full & (s.change < 1e-3), WEAK, weak)
+        weak = jnp.where(s.change < 1e-3, WEAK, jnp.minimum(0.2 * s.change, 0.02))
         rows, noise, out_of_steps = linearise_chain(context, chain, accuracy(full), weak)
         size = largest(rows[..., -1])
         shift = jnp.where(predicting, shifts, 0.0)
         damping = 1e-11 + 1e-5 * size + 1e-8 * predicting
         step = least_squares(rows[..., :-1], rows[..., -1:], chain.count, shift[..., None], free, damping)
         change = largest(step.states)
-        share = jnp.minimum(1.0, jnp.where(predicting, reach, _TRUST) / change)
+        share = jnp.minimum(1.0, jnp.where(predicting, reach, _TRUST) / (change + TINY))
         moved = chain.states + share * step.states[..., 0]
         states = lax.fori_loop(
             0, chain.count + 1, lambda i, X: put(X, i, move_inside(law, pick(X, i))), moved
@@ -146,14 +150,15 @@ def refine(context: Context, chain: Chain, ends: Array, reach: Scalar) -> Refine
 
         arrived = s.arrived | (predicting & (share == 1))
         # With quadratic convergence, the error that is left follows from the last two changes.
-        left_over = change * jnp.minimum(1.0, 10 * change / s.change)
+        left_over = change * jnp.minimum(1.0, 10 * change / (s.change + TINY))
         stalled = (change > 0.3 * s.change) & (change < 1e-6) & (size < 1e-14 + 30 * noise)
         exact = full & (weak == WEAK) & ((left_over < 3e-11) | stalled) & (step.misfit < 3e-10 + 30 * noise)
-        rough = (left_over < 1e-3) & (step.misfit < 3e-4)
+        rough = (left_over < jnp.minimum(1e-3, 0.01 * _weakest_tied(chain) + 1e-6)) & (step.misfit < 3e-4)
         converged = ~predicting & jnp.where(arrived, exact, rough)
-        diverging = (s.iterations >= 3) & (change > 0.9 * s.change) & (change > 1e-4)
+        diverging = (s.iterations >= 4) & (change > 0.9 * s.change) & (change > 1e-4)
         inconsistent = (s.iterations >= 2) & (step.misfit > 1e-6 + 10 * change)
         failed = ~jnp.isfinite(change) | diverging | inconsistent | (s.iterations + 1 >= _MAX_ITERATIONS)
+        chain = select(jnp.isfinite(largest(states)), chain, s.chain)
         return Refined(chain, arrived, converged, failed & ~converged, change * share, s.iterations + 1, out_of_steps)
 
     no = jnp.asarray(False)

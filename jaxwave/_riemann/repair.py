@@ -154,13 +154,9 @@ def _mend(context: Context, chain: Chain, finding: Finding) -> Edit:
 
 def _prune(chain: Chain, singular_ends: Array) -> Edit:
     """Drop the weakest wave that has no family to itself, or that sits on a singular end state."""
-    links, index = chain.links, jnp.arange(chain.capacity)
-    last = chain.count - 1
-    shared = (links.right_family[:-1] >= links.left_family[1:]) & (index[:-1] < last)
-    optional = jnp.append(shared, singular_ends[1] & (last == chain.capacity - 1)) | jnp.append(singular_ends[0], shared)
-    optional |= (index == last) & singular_ends[1]
-    strengths = norm(chain.states[1:] - chain.states[:-1])
-    strengths = jnp.where(optional & (index <= last) & jnp.isfinite(strengths), strengths, jnp.inf)
+    index, last = jnp.arange(chain.capacity), chain.count - 1
+    optional = chain.tied | ((index == 0) & singular_ends[0]) | ((index == last) & singular_ends[1])
+    strengths = jnp.where(optional, chain.strengths, jnp.inf)
     i = jnp.argmin(strengths)
     nothing = link(NONE, (0, 0), chain.left)
     return _edit(i, i + 1, nothing, possible=(jnp.min(strengths) < _FADING) & (last > 0))

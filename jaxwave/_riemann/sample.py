@@ -75,9 +75,7 @@ def state_in_fan(context: Context, fan: Fan, xi: Scalar) -> State:
         record=_Bracket(zero, zero, far, far),
         blank_note=jnp.zeros(2),
     )
-    step = newton(end.sample)
-    found = end.X + jnp.where(jnp.abs(step) < _SETTLED * chord, step, 0.0) * end.sample.slope
-    # Next to a vertex the flow is so stiff that steps run out. What is left is short and straight.
-    to_go = end.sample.note[0] + rising * (fan.target_speed - xi)
-    share = end.sample.note[0] / jnp.where(end.arrived, 1.0, to_go)
-    return jnp.where(end.arrived, found, end.X + share * (fan.target - end.X))
+    # Deep in a funnel steps run out. What is left is short, and the last Newton step covers it.
+    step = jnp.minimum(newton(end.sample), norm(fan.target - end.X))
+    step = jnp.where(~end.arrived | (jnp.abs(step) < _SETTLED * chord), step, 0.0)
+    return end.X + step * end.sample.slope

@@ -15,19 +15,19 @@ from .._characteristics.pencil import speeds
 from .._characteristics.scaling import Fit, is_complex, move_inside
 from .._numerics.dense import largest, pick, select
 from .._types import Flag, Index, Scalar
-from . import vacuum
+from . import reading, vacuum
 from .accuracy import Context, accuracy
 from .certify import Fault, Finding, certify
-from .chain import JUMP, Chain, append, empty, link
+from .chain import Chain, append, empty, placeholder
 from .refine import refine
 from .repair import repair
 
 _FIRST_REACH = 0.6
 _LONGEST_REACH = 2.0
-_SHORTEST_REACH = 2e-3
+_SHORTEST_REACH = 1e-2
 # Repairs in a row before a step is taken back, and rounds before an attempt is given up.
 _MAX_REPAIRS = 6
-_MAX_ROUNDS = 120
+_MAX_ROUNDS = 60
 
 
 class Strategy(enum.IntEnum):
@@ -41,8 +41,11 @@ _PLAN = np.array(
     [
         (Strategy.continuation, 0.5, 0.0),
         (Strategy.vacuum, 0.0, 0.0),
+        (Strategy.viscous, 2e-3, 1.0),
         (Strategy.continuation, 0.03, 0.0),
         (Strategy.continuation, 0.97, 0.0),
+        (Strategy.viscous, 5e-4, 0.7),
+        (Strategy.viscous, 5e-3, 0.2),
         (Strategy.continuation, 0.5, 0.3),
         (Strategy.continuation, 0.5, -0.3),
         (Strategy.continuation, 0.2, 0.15),
@@ -67,8 +70,7 @@ def _trivial(context: Context, ends: Array, attempt: Index, capacity: int) -> Ch
     pivot = jnp.where(is_complex(real, imaginary), jnp.nan, pivot)
 
     def add(k: Index, chain: Chain) -> Chain:
-        repeated = (k > 0) & (pick(real, k) - pick(real, k - 1) <= 1e-7 * largest(real))
-        return append(chain, link(JUMP, (k - repeated, k), pivot, pick(real, k)))
+        return append(chain, placeholder(real, k, pivot))
 
     return lax.fori_loop(0, law.num_speeds, add, empty(pivot, capacity))
 
@@ -111,9 +113,6 @@ def _round(context: Context, ends: Array, singular_ends: Array, s: _Attempt) -> 
     taken = jnp.minimum(s.reach, 4 * largest(ends - jnp.stack([s.retreat.left, s.retreat.right])))
     reach = jnp.where(passed | retry, reach, 0.4 * taken)
     alive = retry | (reach > _SHORTEST_REACH)
-    if DEBUG:
-        import jax
-        jax.debug.print("att {} reach {} rep {} it {} solved {} final {} change {} fault {} at {} shares {}\n  n={} kind {} lf {} rf {} speed {}\n  {}", outcome.attempts, s.reach, s.repairs, refined.iterations, solved, final, refined.change, finding.fault, finding.index, finding.shares, chain.count, chain.links.kind, chain.links.left_family, chain.links.right_family, chain.links.speed, context.law.state(chain.states).ravel(), ordered=True)
     outcome = Outcome(
         select(passed | retry, repaired, s.retreat),
         passed & final,
@@ -128,9 +127,6 @@ def _round(context: Context, ends: Array, singular_ends: Array, s: _Attempt) -> 
     return _Attempt(outcome, retreat, reach, jnp.where(retry, s.repairs + 1, 0), rounds)
 
 
-DEBUG = False
-
-
 def search(context: Context, fit: Fit, ends: Array, capacity: int, skip: Flag) -> Outcome:
     """Make attempts until one is certified. `ends` are the two states, in the law's coordinates."""
     law = context.law
@@ -141,9 +137,14 @@ def search(context: Context, fit: Fit, ends: Array, capacity: int, skip: Flag) -
         strategy = strategy_of(outcome.attempts)
         draining = strategy == Strategy.vacuum
         applies = jnp.where(draining, fit.can_drain & (law.num_speeds > 1), ~given_vacuum)
-        proposals = [lambda: _trivial(context, ends, outcome.attempts, capacity)]
-        if law.num_speeds > 1:
-            proposals.append(lambda: vacuum.propose(context, ends, fit.vacuum, capacity))
+        _, *setting = pick(jnp.asarray(_PLAN), outcome.attempts)
+        proposals = [
+            lambda: _trivial(context, ends, outcome.attempts, capacity),
+            lambda: vacuum.propose(context, ends, fit.vacuum, capacity),
+            lambda: reading.propose(context, ends, singular_ends, *setting, capacity),
+        ]
+        if law.num_speeds == 1:
+            proposals[Strategy.vacuum] = lambda: outcome.chain
         chain = lax.switch(jnp.where(applies, strategy, 0), proposals)
         viable = applies & jnp.isfinite(largest(chain.states))
         reach = jnp.where(strategy == Strategy.continuation, _FIRST_REACH, 0.0)
