@@ -32,3 +32,10 @@ def __getattr__(name: str) -> object:
     if name == "plot":
         return _import_module(".plot", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+from ._characteristics.coincidence import CoincidenceKind as CoincidenceKind
+from ._characteristics.coincidence import nearest_coincidence as nearest_coincidence
+from ._characteristics.eigensystem import characteristics as characteristics
+from ._characteristics.versal import jordan_chain as jordan_chain
+from ._characteristics.versal import versal_deformation as versal_deformation
+from ._curves.continuations import ContinuationCase as ContinuationCase
+from ._curves.continuations import continuations as continuations

@@ -36,14 +36,14 @@ class Block(NamedTuple):
         return jnp.max(jnp.abs(self.traceless)) > _DEFECTIVE * jnp.max(jnp.abs(self.slopes))
 
 
-def _longest_column(M: Array) -> Array:
+def longest_column(M: Array) -> Array:
     return dense.unit(dense.pick(M.T, jnp.argmax(jnp.sum(M * M, axis=0))))
 
 
 def _span(M: Matrix) -> Float[Array, "m 2"]:
     """An orthonormal basis of the range of a matrix of rank two."""
-    first = _longest_column(M)
-    second = _longest_column(M - first[:, None] * dense.dot(M.T, first))
+    first = longest_column(M)
+    second = longest_column(M - first[:, None] * dense.dot(M.T, first))
     return jnp.stack([first, second], axis=1)
 
 
@@ -111,6 +111,6 @@ def lines(at: Block) -> tuple[Float[Array, "3 n"], Bool[Array, " 3"]]:
     size = jnp.sum(jnp.abs(monic)) + 1 + jnp.abs(roots) ** 3
     solves = jnp.abs(jnp.sum(terms, axis=1) + roots**3) <= 1e-9 * size
     distinct = jnp.append(jnp.abs(roots[1:] - roots[:-1]) > 1e-6 * (1 + jnp.abs(roots[1:])), True)
-    planar = jnp.where(at.defective, _longest_column(at.traceless), a + roots[:, None] * b)
+    planar = jnp.where(at.defective, longest_column(at.traceless), a + roots[:, None] * b)
     exists = jnp.where(at.defective, np.arange(3) == 0, solves & distinct)
     return jax.vmap(lambda d: dense.unit(dense.dot(at.basis, d)))(planar), exists

@@ -11,7 +11,7 @@ from jax import lax
 from .._numerics import dense
 from .._results import RESULTS
 from .._system import System, as_args, as_state, check_shapes, split_variables, without_defaults
-from .._types import Args, Flag, Index, State
+from .._types import Args, Flag, Index, State, Tree
 from .field import Node, invariant
 from .pencil import Law, deflate, evolution_matrix, pencil
 
@@ -19,6 +19,8 @@ from .pencil import Law, deflate, evolution_matrix, pencil
 ON_BOUNDARY = 1e-12
 # The determinant of a singular matrix whose rows and columns are of order one.
 _SINGULAR = 1e-14
+# A kernel cannot sum a long array. A NaN further on shows as a flux that is not finite.
+_CHECKED = 32
 
 
 def prepare(system: System, value: Any, args: Args, name: str) -> tuple[System, State, Args]:
@@ -107,19 +109,23 @@ def first_failure(*checks: tuple[Flag, Any]) -> RESULTS:
 
 def diagnose(law: Law, X: State, family: Index | int = 0, at: Node | None = None) -> RESULTS:
     """Whether waves can start at this state. Speeds must be real if their `Node` is given."""
-    parameters = jax.tree.leaves(eqx.filter(law.args, eqx.is_inexact_array))
-    finite = _all_finite(X)
-    known = jnp.all(jnp.array([True, *(~jnp.any(jnp.isnan(value)) for value in parameters)]))
     matrices = pencil(law, X)
     outside = jnp.any(~(law.margins(X) >= -ON_BOUNDARY * margin_sizes(law, X)))
     return first_failure(
-        (~(finite & known), RESULTS.nonfinite_input),
+        (~_all_finite(X) | has_nan(law.args), RESULTS.nonfinite_input),
         (jnp.asarray((family < 0) | (family >= law.num_speeds)), RESULTS.no_such_family),
         (outside, RESULTS.left_outside_domain),
         (~_all_finite(*matrices), RESULTS.nonfinite_flux),
         (_is_singular(law, evolution_matrix(law, matrices)), RESULTS.singular_accumulation),
         (jnp.asarray(False) if at is None else ~at.real, RESULTS.complex_speeds),
     )
+
+
+def has_nan(tree: Any) -> Flag:
+    """Whether an array of the tree has a NaN among its first entries."""
+    arrays = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
+    sizes = (jnp.sum(jnp.abs(jnp.ravel(array)[:_CHECKED])) for array in arrays)
+    return jnp.isnan(sum(sizes, jnp.zeros(())))
 
 
 def _all_finite(*arrays: jax.Array) -> Flag:
@@ -132,3 +138,10 @@ def _is_singular(law: Law, B: jax.Array) -> Flag:
     for axis in (1, 0):
         B = B / (jnp.max(jnp.abs(B), axis=axis, keepdims=True) + dense.TINY)
     return ~(jnp.abs(invariant(B, law.size)) > _SINGULAR)
+
+
+def hidden_on_failure(value: Tree, result: RESULTS) -> Tree:
+    """The value, with NaN in place of every float unless `result` is successful."""
+    floats, rest = eqx.partition(value, eqx.is_inexact_array)
+    failed = result != RESULTS.successful
+    return eqx.combine(jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x), floats), rest)

@@ -12,11 +12,12 @@ from .._characteristics.field import Node, node
 from .._characteristics.pencil import pencil
 from .._numerics import dense
 from .._types import Flag, Index, Scalar, State
-from .curve import CurveEvent, CurveKind
+from .curve import CurveEvent, CurveKind, among
 from .departure import depart, headings
+from .fan import Fan
 from .follow import Ending, follow
 from .integral import integrate
-from .jump import LEVEL, LONGEST, Fan, Jumps, Point, resumed
+from .jump import LEVEL, LONGEST, Jumps, Point, resumed, speed_unit
 from .setting import Label, Record, Row, Setting
 
 # Newton starts from this many states in the search for detached branches.
@@ -25,6 +26,8 @@ _SEEDS = 1024
 _TRIVIAL = 1e-3
 # A branch strays from its chords by less than this share of their length.
 _SAG = 0.03
+# A branch is not begun nearer than this to a singular point, where its tangent is unsure.
+_REGULAR = 1e-4
 
 
 def _last_label(record: Record) -> Label:
@@ -89,7 +92,7 @@ class _Launch(NamedTuple):
     go: Flag
 
 
-def _trace(path: Jumps, launch: _Launch, record: Record) -> Record:
+def _trace(path: Jumps, launch: _Launch, record: Record) -> tuple[_Launch, Record]:
     """Record a branch through its sonic points and bifurcations, to a wall or back to its start."""
     branch, home = _next_branch(record), launch.point.z[:-1]
 
@@ -104,12 +107,12 @@ def _trace(path: Jumps, launch: _Launch, record: Record) -> Record:
         trend = jnp.where(
             end.event == CurveEvent.nonlinear, dense.sign(end.point.tangent[-1]), trend
         )
-        inner = np.array([CurveEvent.sonic, CurveEvent.nonlinear, CurveEvent.bifurcation], int)
-        go = jnp.any(end.event == inner) & ~record.full
+        inner = (CurveEvent.sonic, CurveEvent.nonlinear, CurveEvent.bifurcation)
+        go = among(end.event, *inner) & ~record.full
         return _Launch(resumed(end.point), jnp.asarray(LONGEST / 4), trend, now.family, go), record
 
     launch = launch._replace(go=launch.go & ~record.full)
-    return lax.while_loop(lambda state: state[0].go, segment, (launch, record))[1]
+    return lax.while_loop(lambda state: state[0].go, segment, (launch, record))
 
 
 def _seed(setting: Setting, index: Index) -> tuple[State, State]:
@@ -145,8 +148,8 @@ def _is_recorded(record: Record, since: Index, X: State) -> Flag:
     return lax.while_loop(unfinished, near, (since + 1, jnp.asarray(False)))[1]
 
 
-def _found(path: Jumps, index: Index, record: Record, since: Index) -> tuple[Point, Flag]:
-    """The point that Newton reaches from a seed, and whether it is on a new branch."""
+def _search(path: Jumps, index: Index, record: Record, since: Index) -> _Launch:
+    """A launch from the point that Newton reaches from a seed, if that is on a new branch."""
     setting, law = path.setting, path.setting.law
     X, normal = _seed(setting, index)
     if path.fan is None:
@@ -162,13 +165,27 @@ def _found(path: Jumps, index: Index, record: Record, since: Index) -> tuple[Poi
         # With the base held, Newton can converge from much further away.
         p = path.fan.length * (0.001 + 0.998 * (index % 11) / 10)
         plane = jnp.asarray(np.eye(X.size + 1)[-1])
-    point, converged = path.correct(lax.stop_gradient(jnp.append(X, p)), plane)
+    point, converged = path.correct(lax.stop_gradient(jnp.append(X, p)), plane, jnp.asarray(False))
     X = point.z[:-1]
     valid = (
         converged & jnp.all(setting.clearance(X) > 1e-9) & (dense.norm(X - point.base) > _TRIVIAL)
     )
-    valid &= jnp.abs(point.orientation) > 1e-6
-    return point, lax.cond(valid, lambda: ~_is_recorded(record, since, X), lambda: valid)
+    valid &= jnp.abs(point.orientation) > _REGULAR
+    new = lax.cond(valid, lambda: ~_is_recorded(record, since, X), lambda: valid)
+    trend = jnp.where(jnp.abs(point.tangent[-1]) > LEVEL, dense.sign(point.tangent[-1]), 0.0)
+    return _Launch(point, jnp.asarray(LONGEST / 2), trend, -jnp.ones((), int), new)
+
+
+def _turned_back(
+    end: _Launch, record: Record, before: tuple[Index, Index]
+) -> tuple[_Launch, Record]:
+    """Forget a branch that ran from a seed to one end, so as to draw it whole from that end."""
+    ends = (CurveEvent.boundary, CurveEvent.bounds, CurveEvent.fan_start, CurveEvent.fan_end)
+    go = (record.num_segments > before[1]) & among(_last_label(record).event, *ends) & ~record.full
+    point = end.point._replace(tangent=-end.point.tangent, normal=-end.point.normal)
+    counts = dense.select(go, before, (record.num_points, record.num_segments))
+    launch = end._replace(point=point, trend=-end.trend, go=go)
+    return launch, record._replace(num_points=counts[0], num_segments=counts[1])
 
 
 def _all_branches(
@@ -177,45 +194,35 @@ def _all_branches(
     """Record the branches that `local(index, record)` launches, then any that a search finds."""
     since = record.num_points
 
-    def search(index: Index, record: Record, last: _Launch, before: Index) -> _Launch:
-        def fresh_seed() -> _Launch:
-            point, new = _found(path, index // 2, record, since)
-            slope = point.tangent[-1]
-            trend = jnp.where(jnp.abs(slope) > LEVEL, dense.sign(slope), 0.0)
-            return _Launch(point, jnp.asarray(LONGEST / 2), trend, -jnp.ones((), int), new)
-
-        def other_way() -> _Launch:
-            p = last.point
-            point = p._replace(
-                tangent=-p.tangent, normal=-p.normal, rate=-p.rate, orientation=-p.orientation
-            )
-            go = last.go & ~_is_closed(record, before)
-            return last._replace(point=point, trend=-last.trend, go=go)
-
-        return lax.cond(index % 2 == 0, fresh_seed, other_way)
-
-    def branch(index: Index, state: tuple[_Launch, Index, Record]) -> tuple:
+    def branch(index: Index, state: tuple[_Launch, tuple[Index, Index], Record]) -> tuple:
         last, before, record = state
-        launch = lax.cond(
-            index < count,
-            lambda: local(index, record),
-            lambda: search(index - count, record, last, before),
+        seed, second = jnp.divmod(index - count, 2)
+        stage = jnp.where(index < count, 0, 1 + second)
+        back, rewound = _turned_back(last, record, before)
+        launch = lax.switch(
+            stage,
+            [
+                lambda: local(index, record),
+                lambda: _search(path, seed, record, since),
+                lambda: back,
+            ],
         )
-        return launch, record.num_segments, _trace(path, launch, record)
+        counts = [(r.num_points, r.num_segments) for r in (rewound, record)]
+        before = dense.select(stage == 2, *counts)
+        last, record = _trace(
+            path, launch, record._replace(num_points=before[0], num_segments=before[1])
+        )
+        return last, before, record
 
     shapes = jax.eval_shape(local, jnp.zeros((), int), record)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     total = count + jnp.where(detached & (path.setting.start.size > 1), 2 * _SEEDS, 0)
-    return lax.fori_loop(0, total, branch, (blank, record.num_segments, record))[2]
-
-
-def _unit(size: Scalar) -> Scalar:
-    return lax.reduce_precision(lax.stop_gradient(jnp.where(size > 0, size, 1.0)), 11, 0)
+    return lax.fori_loop(0, total, branch, (blank, (since, record.num_segments), record))[2]
 
 
 def hugoniot(setting: Setting, here: Node, family: Index, record: Record, whole: Flag) -> Record:
     """Record the branch of one family through the start or, if `whole`, the entire locus."""
-    path = Jumps(setting, _unit(here.size), jnp.zeros(()), jnp.asarray(False))
+    path = Jumps(setting, speed_unit(here), jnp.zeros(()), jnp.asarray(False))
 
     def local(index: Index, record: Record) -> _Launch:
         rank = jnp.where(whole, index // 6, family)
@@ -254,7 +261,7 @@ def composite(
 
     def jumps(fan: Fan, end: Ending, record: Record, go: Flag) -> Record:
         last = end.point.at
-        path = Jumps(setting, _unit(last.size), jnp.zeros(()), jnp.asarray(True), fan, record)
+        path = Jumps(setting, speed_unit(last), jnp.zeros(()), jnp.asarray(True), fan, record)
 
         def local(_: Index, __: Record) -> _Launch:
             at = node(setting.law, last.X, family, last.tangent)

@@ -11,14 +11,17 @@ from .._characteristics.field import Node, nearest_family, node, partner
 from .._characteristics.pencil import speeds
 from .._numerics import dense
 from .._types import Flag, Index, Scalar, State
-from .curve import CurveEvent, CurveKind
+from .curve import CurveEvent, CurveKind, among
 from .departure import Departure, depart, headings
+from .fan import Fan
 from .follow import follow
 from .integral import integrate
-from .jump import Fan, Jumps
+from .jump import Jumps, speed_unit
 from .setting import Record, Setting
 
 _FIRST_RESUMED_STEP = 0.01
+# Speeds agree to this along a composite whose base is interpolated.
+_SONIC = 1e-6
 
 
 class _Junction(NamedTuple):
@@ -36,14 +39,10 @@ class _Junction(NamedTuple):
     record: Record
 
 
-def _among(value: Index, *options: int) -> Flag:
-    return jnp.any(value == np.array(options, int))
-
-
 def _goes_on(s: _Junction) -> Flag:
     E = CurveEvent
     inner = (E.inflection, E.nonlinear, E.sonic, E.bifurcation, E.fan_start, E.coincidence)
-    return _among(s.event, E.none, *inner) & ~s.record.full
+    return among(s.event, E.none, *inner) & ~s.record.full
 
 
 def _next_wave(setting: Setting, s: _Junction) -> Departure:
@@ -55,6 +54,9 @@ def _next_wave(setting: Setting, s: _Junction) -> Departure:
     sonic = nearest_family(speeds(setting.law, s.X).real, s.speed)
     family = jnp.where(s.event == CurveEvent.sonic, sonic, s.family)
     here = node(setting.law, s.X, family, s.heading)
+    # If a jump has become sonic for another family, that family's fan may lead back the other way.
+    back = (s.event == CurveEvent.sonic) & (setting.sense * here.rate < -here.noise)
+    heading = jnp.where(back, -s.heading, s.heading)
 
     def unsettled(state: tuple[Index, Departure]) -> Flag:
         tried, best = state
@@ -64,7 +66,7 @@ def _next_wave(setting: Setting, s: _Junction) -> Departure:
 
     def attempt(state: tuple[Index, Departure]) -> tuple[Index, Departure]:
         tried, best = state
-        new = depart(setting, here, jnp.where(tried == 0, family, partner(here, family)), s.heading)
+        new = depart(setting, here, jnp.where(tried == 0, family, partner(here, family)), heading)
         better = (best.kind == CurveKind.none) | (new.kind == CurveKind.contact)
         return tried + 1, dense.select(better, new, best)
 
@@ -94,8 +96,7 @@ def _smooth(setting: Setting, s: _Junction, leaving: Departure, branch: Index, g
 def _jumping(setting: Setting, s: _Junction, leaving: Departure, branch: Index, go: Flag) -> tuple:
     """A composite on the top fan or, with no fan left, a shock from the start."""
     moving, fan = s.depth > 0, _top(s)
-    unit = lax.reduce_precision(lax.stop_gradient(leaving.at.size), 11, 0)
-    path = Jumps(setting, unit, jnp.asarray(-1.0), moving, fan, s.record)
+    path = Jumps(setting, speed_unit(leaving.at), jnp.asarray(-1.0), moving, fan, s.record)
     p = jnp.where(moving, fan.length, path.parameter(s.speed))
     first, step = path.begin(leaving, p)
     step = jnp.where(moving, jnp.minimum(step, fan.length), step)
@@ -104,13 +105,20 @@ def _jumping(setting: Setting, s: _Junction, leaving: Departure, branch: Index, 
     cornered = first._replace(tangent=lower, normal=lower, bend=0 * lower)
     straight = jnp.append(s.heading, 0.0)
     onward = first._replace(tangent=straight, normal=straight, bend=0 * lower)
-    merged = _among(s.kind, CurveKind.shock, CurveKind.composite)
+    merged = among(s.kind, CurveKind.shock, CurveKind.composite)
     again = dense.select(s.event == CurveEvent.fan_start, cornered, onward)
-    again = again._replace(speed=s.speed, local=jnp.asarray(False))
+    again = again._replace(speed=s.speed, local=jnp.asarray(False), double=jnp.asarray(False))
     first, step = dense.select(merged, (again, _FIRST_RESUMED_STEP), (first, step))
     first = first._replace(base=path.anchor(p)[0])
 
     record, end = follow(setting, path, first, step, setting.start, s.record, go)  # type: ignore[arg-type]
+    # A composite that is sonic on both sides can run out of fan where no slower jump exists.
+    sonic = jnp.min(jnp.abs(leaving.at.speeds - s.speed)) <= _SONIC * leaving.at.size
+    ends = merged & sonic & (end.event == CurveEvent.stalled) & (end.point.position < _SONIC)
+    record, go = (
+        record._replace(num_points=jnp.where(ends, end.start, record.num_points)),
+        go & ~ends,
+    )
     kind = jnp.where(moving, CurveKind.composite, CurveKind.shock)
     family = jnp.where(merged, s.family, leaving.family)
     record = record.add_segment(end.label(kind, family, branch, record), go)
@@ -122,8 +130,8 @@ def _jumping(setting: Setting, s: _Junction, leaving: Departure, branch: Index, 
 
 def _segment(setting: Setting, branch: Index, s: _Junction) -> _Junction:
     leaving = _next_wave(setting, s)
-    still_jumping = _among(s.event, CurveEvent.fan_start, CurveEvent.bifurcation)
-    smooth = ~still_jumping & _among(leaving.kind, CurveKind.fan, CurveKind.contact)
+    still_jumping = among(s.event, CurveEvent.fan_start, CurveEvent.bifurcation)
+    smooth = ~still_jumping & among(leaving.kind, CurveKind.fan, CurveKind.contact)
     jumping = still_jumping | (leaving.kind == CurveKind.shock)
     after_fan, record = _smooth(setting, s, leaving, branch, smooth)
     after_jump, record = _jumping(setting, s._replace(record=record), leaving, branch, jumping)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._results import RESULTS, result_names
+from .._types import Flag, Index
 
 
 class CurveKind(IntEnum):
@@ -43,6 +44,10 @@ class CurveEvent(IntEnum):
     elliptic = 11  # speeds are complex beyond
     stalled = 12  # no step succeeds
     buffer_full = 13
+
+
+def among(code: Index, *options: int) -> Flag:
+    return jnp.any(code == np.array(options, int))
 
 
 class Segments(eqx.Module):

@@ -40,9 +40,7 @@ class _Probe(NamedTuple):
     done: Flag
 
 
-def depart(
-    setting: Setting, here: Node, family: Index, heading: State, nearest: float = NEAREST_PROBE
-) -> Departure:
+def depart(setting: Setting, here: Node, family: Index, heading: State) -> Departure:
     """The wave of `family` that leaves `here` along `heading`."""
     turn = dense.sign(dense.dot(here.tangent, heading))
     tangent = jnp.where(here.coincident, heading, turn * here.tangent)
@@ -65,7 +63,7 @@ def depart(
         return _Probe(at, distance, last.seen | usable, aligned, done)
 
     no = jnp.asarray(False)
-    first = _Probe(here, jnp.minimum(nearest, furthest) / 10, no, no, no)
+    first = _Probe(here, jnp.minimum(setting.probe, furthest) / 10, no, no, no)
     probe = lax.while_loop(lambda probe: ~probe.done, further, first)
     rate = setting.sense * probe.at.rate
     kind = jnp.where(rate > 0, CurveKind.fan, CurveKind.shock)

@@ -16,6 +16,8 @@ from .._types import Flag, Index, Scalar, State
 from .curve import CurveEvent
 from .setting import Label, Record, Row, Setting
 
+_SAFETY = 0.9
+_GROWTH = 5.0
 # A step this short no longer moves a state of order one.
 _SHORTEST = 1e-14
 # Bisection needs about 45 trials; the secant method is given the first few.
@@ -29,10 +31,9 @@ _PRECISION = {
 }
 _USUAL_PRECISION = 1e-11
 # A curve that stalls this near a wall has reached it.
-_AT_WALL = 1e-9
+AT_WALL = 1e-6
 # A closed curve is cut this far before its first point, which may be singular.
 _CLOSING = 1e-4
-_NO_LENGTH = 1e-8
 
 
 class Trial(NamedTuple):
@@ -84,6 +85,7 @@ class _Bracket(NamedTuple):
 class _March(NamedTuple):
     origin: Any
     step: Scalar
+    ideal: Scalar  # the longest good step at the last point
     tries: Index
     bracket: _Bracket
     event: Index
@@ -132,9 +134,11 @@ def follow(
     codes = jnp.asarray(np.array(events, int))
     precision = jnp.asarray([_PRECISION.get(event, _USUAL_PRECISION) for event in events])
 
+    on_wall = setting.on_wall(path.row(first).X)
+
     def watch(origin: Any, point: Any) -> Array:
         before, X = path.row(origin), path.row(point).X
-        parts = [setting.walls(before.X, X), _closing(home, before, X)[None]]
+        parts = [setting.walls(on_wall, before.X, X), _closing(home, before, X)[None]]
         return jnp.concatenate([*parts, path.watch(origin, point)])
 
     def unbracketed(origin: Any) -> _Bracket:
@@ -158,12 +162,15 @@ def follow(
         missed = dense.norm(path.row(trial.point).X - home) > 1.5 * _CLOSING
         event = jnp.where(~found | ((event == CurveEvent.closed) & missed), 0, event)
         # A curve that leaves at once the wall on which it starts is that one point.
-        leaves = (event > 0) & (which < len(setting.wall_events)) & (s.step < _NO_LENGTH)
+        leaves = jnp.any(on_wall & (np.arange(on_wall.size) == which)) & (s.step < AT_WALL)
         kept = found & ~(locating & leaves & (s.record.num_points == record.num_points + 1))
         origin = dense.select(kept, trial.point, s.origin)
 
         allowed = jnp.where(good | (trial.allowed < 1), trial.allowed, 0.0)
-        factor = jnp.clip(0.9 * allowed, 0.2, jnp.where(s.tries > 0, 1.0, 5.0))
+        ideal = s.step * jnp.minimum(allowed, _GROWTH / _SAFETY)
+        # Where good steps are shrinking, expect them to go on shrinking (Gustafsson).
+        trend = jnp.where(good, jnp.clip(ideal / s.ideal, 0.6, 1.0), 1.0)
+        factor = jnp.clip(_SAFETY * allowed * trend, 0.2, jnp.where(s.tries > 0, 1.0, _GROWTH))
         step = _rounded(jnp.minimum(s.step * factor, path.longest(origin)))
         stuck = ~locating & (event == 0) & ~(step > _SHORTEST)
         event = jnp.where(stuck, jnp.where(trial.event > 0, trial.event, CurveEvent.stalled), event)
@@ -171,6 +178,7 @@ def follow(
         return _March(
             origin=origin,
             step=jnp.where(locating & ~found, following, step),
+            ideal=jnp.where(found, ideal, s.ideal),
             tries=jnp.where(found, 0, s.tries + ~good),
             bracket=bracket._replace(trials=jnp.where(found, 0, bracket.trials)),
             event=jnp.where(written.out_of_points, CurveEvent.buffer_full, event),
@@ -184,9 +192,9 @@ def follow(
     end = lax.while_loop(
         lambda s: go & (s.event == 0),
         attempt,
-        _March(first, step, zero, unbracketed(first), zero, zero, begun),
+        _March(first, step, step, zero, unbracketed(first), zero, zero, begun),
     )
-    event, margin = _at_wall(setting, path.row(end.origin).X, end.event, end.which)
+    event, margin = _at_wall(setting, path.row(end.origin).X, end.event, on_wall)
     return end.record, Ending(end.origin, event, margin, record.num_points)
 
 
@@ -196,9 +204,11 @@ def _stored(row: Row, event: Index, home: State) -> Row:
     return dense.select(event == CurveEvent.closed, row._replace(X=home, speed=speed), row)
 
 
-def _at_wall(setting: Setting, X: State, event: Index, which: Index) -> tuple[Index, Index]:
+def _at_wall(setting: Setting, X: State, event: Index, on_wall: Array) -> tuple[Index, Index]:
     """The event and its margin. Many a flux is undefined beyond the boundary, so steps stall."""
-    clearance = setting.clearance(X)[: setting.margin_sizes.size]
-    arrived = (event == CurveEvent.stalled) & (jnp.min(clearance) <= _AT_WALL)
-    margin = jnp.where(event == CurveEvent.boundary, which, -1)
-    return dense.select(arrived, (int(CurveEvent.boundary), jnp.argmin(clearance)), (event, margin))
+    count = setting.margin_sizes.size
+    # A margin along which the curve has been running is not the one that it has reached.
+    clearance = setting.clearance(X)[:count] + on_wall[:count] * AT_WALL / 2
+    arrived = (event == CurveEvent.stalled) & (jnp.min(clearance) <= AT_WALL / 4)
+    event = jnp.where(arrived, CurveEvent.boundary, event)
+    return event, jnp.where(event == CurveEvent.boundary, jnp.argmin(clearance), -1)

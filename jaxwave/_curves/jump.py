@@ -8,18 +8,18 @@ fixed parameter: in arclength a fold is an ordinary point, and a bifurcation is 
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._characteristics.field import invariant
-from .._characteristics.pencil import characteristic, pencil
+from .._characteristics.field import Node, invariant
 from .._numerics import dense
 from .._types import Flag, Index, Scalar, State
+from .corrector import correct
 from .curve import CurveEvent
 from .departure import Departure
+from .fan import Fan
 from .follow import Trial
 from .integral import speed_resolution
 from .setting import Record, Row, Setting
@@ -31,57 +31,15 @@ LONGEST = 0.06
 _TURN = 0.08
 # A shorter step may turn by any angle: the branch has a corner, at a kink of the flux.
 _CORNER = 1e-7
-# Newton's update is applied once more after this, which leaves its square.
-_CONVERGED = 1e-9
-# Where a composite is a double contact all along, the root is double and Newton only halves.
-_MOST_ITERATIONS = 40
 # Below this the orientation of the tangent is noise: the whole branch is singular.
 _SINGULAR = 1e-6
 # A contact's speed changes by less than this over a unit distance.
 LEVEL = 1e-7
-# On a shorter step of a fan, a cubic is more exact than an eigenvalue beside a coincidence.
-_SHORT_STEP = 1.5e-3
 # How far the base moves back for each step of the jump forward: 1/2 at a simple inflection, 1 at
 # one on the coincidence locus, 0 where a fan meets that locus head-on. They are tried in turn.
 _RETREATS = (0.5, 1.0, 0.05)
-
-
-class Fan(NamedTuple):
-    """A recorded fan, as far as `length`."""
-
-    first: Index
-    last: Index
-    family: Index
-    length: Scalar
-
-    def at(self, setting: Setting, record: Record, position: Scalar) -> tuple[State, Scalar]:
-        """The state by quintic interpolation, and its speed. Past the ends, both go straight on."""
-        size = setting.start.size
-
-        def halve(ends: tuple[Index, Index]) -> tuple[Index, Index]:
-            middle = (ends[0] + ends[1]) >> 1
-            before = record.row(middle, size).position <= position
-            return dense.select(before, (middle, ends[1]), (ends[0], middle))
-
-        ends = lax.while_loop(lambda e: e[1] - e[0] > 1, halve, (self.first, self.last))
-        a, b = (record.row(index, size) for index in ends)
-        h = b.position - a.position + dense.TINY
-        inside = jnp.where(position < a.position, a.position, position)
-        inside = jnp.where(position > b.position, b.position, inside)
-        t, beyond = (inside - a.position) / h, position - inside
-        edge = dense.select(beyond < 0, a, b)
-
-        def half(row: Row, t: Scalar, h: Scalar) -> State:
-            weights = t * h * row.tangent * (1 + 3 * t) + (t * h) ** 2 / 2 * row.curvature
-            return (1 - t) ** 3 * weights
-
-        X = a.X + (b.X - a.X) * t**3 * (10 - 15 * t + 6 * t**2) + half(a, t, h) + half(b, 1 - t, -h)
-        X += beyond * edge.tangent
-        cubic = a.speed + (b.speed - a.speed) * t**2 * (3 - 2 * t) + beyond * edge.rate
-        cubic += h * t * (1 - t) * (a.rate * (1 - t) - b.rate * t)
-        short = (h < _SHORT_STEP) & (jnp.minimum(position, self.length - position) < _SHORT_STEP)
-        short &= setting.law.num_speeds > 1
-        return X, jnp.where(short, cubic, characteristic(setting.law, X, self.family).speed)
+# A weaker jump is so nearly a double contact that rounding could pass it off as one.
+_SHORTEST_MIRRORED = 1e-4
 
 
 class Point(NamedTuple):
@@ -96,18 +54,7 @@ class Point(NamedTuple):
     position: Scalar
     fresh: Flag  # the first of a segment, where `tangent` is a guess
     local: Flag  # the first of a composite, where so is the motion of the base
-
-
-class _Newton(NamedTuple):
-    z: Extended
-    null: Extended
-    matrix: Array
-    jump: State
-    anchor: tuple[State, Scalar, Scalar]
-    update: Scalar
-    iterations: Index
-    converged: Flag
-    failed: Flag
+    double: Flag  # the jumps of this composite are sonic on both sides; if `local`, they may be
 
 
 class Jumps(NamedTuple):
@@ -143,75 +90,48 @@ class Jumps(NamedTuple):
         """Arclength counts the base's motion but not the speed, which has other units."""
         return jnp.append(jnp.ones_like(self.setting.start), self.moving)
 
-    def _iterate(self, normal: Extended, s: _Newton) -> _Newton:
-        law, X = self.setting.law, s.z[:-1]
-
-        def behind(p: Scalar) -> tuple:
-            base, speed = self.anchor(p)
-            return base, speed, law.flux(base), law.accumulation(base)
-
-        (base, speed, F, G), (drift, rate, dF, dG) = jax.jvp(behind, (s.z[-1],), (jnp.ones(()),))
-        at = pencil(law, X)
-        jump = at.G - G
-        weights = jnp.sum(jnp.abs(at.A) + (jnp.abs(speed) + self.unit) * jnp.abs(at.B), axis=1)
-        weights = lax.stop_gradient(weights)
-        residual = (at.F - F - speed * jump) / weights
-        matrix = (at.A - speed * at.B) / weights[:, None]
-        column = (speed * dG - dF - rate * jump) / weights
-        whole = jnp.concatenate([jnp.concatenate([matrix, column[:, None]], axis=1), normal[None]])
-        sides = jnp.stack([jnp.append(-residual, 0.0), np.eye(X.size + 1)[-1]], axis=1)
-        update, null = dense.solve(whole, sides).T
-
-        terms = jnp.abs(at.F) + jnp.abs(F) + jnp.abs(speed) * (jnp.abs(at.G) + jnp.abs(G))
-        rounding = 2 * dense.EPSILON * (terms / weights + dense.dot(jnp.abs(matrix), jnp.abs(X)))
-        exact = jnp.all(jnp.abs(residual) <= rounding)
-        size = dense.largest(update / jnp.maximum(1.0, jnp.abs(s.z)))
-        # Two updates at least, so that second derivatives converge even from an exact guess.
-        converged = (exact | (size <= _CONVERGED)) & (s.iterations > 0)
-        slower = (s.iterations > 1) & (size > 0.8 * s.update)
-        converged |= slower & jnp.all(jnp.abs(residual) <= 100 * rounding)
-        failed = ~converged & (slower | (s.iterations >= _MOST_ITERATIONS) | ~(size < jnp.inf))
-        # At a singular point, the update of an exact solution is noise divided by noise.
-        update = jnp.where((exact | converged) & (size > 10 * _CONVERGED), 0.0, update)
-        moved = s.z + update
-        anchor = base + update[-1] * drift, speed + update[-1] * rate, rate
-        return _Newton(
-            moved, null, matrix, jump / weights, anchor, size, s.iterations + 1, converged, failed
-        )
-
-    def correct(self, guess: Extended, normal: Extended) -> tuple[Point, Flag]:
+    def correct(self, guess: Extended, normal: Extended, double: Flag) -> tuple[Point, Flag]:
         """The point of the curve in the plane through `guess`, and whether Newton found it."""
-        X, zero, no = guess[:-1], jnp.zeros(()), jnp.asarray(False)
-        first = _Newton(
-            guess, guess, jnp.eye(X.size), X, (X, zero, zero), zero, jnp.zeros((), int), no, no
-        )
-        end = lax.while_loop(
-            lambda s: ~(s.converged | s.failed), lambda s: self._iterate(normal, s), first
-        )
+        law = self.setting.law
+        possible = self.fan is not None and law.num_speeds > 1
+        end = correct(law, self.anchor, self.unit, guess, normal, double if possible else None)
         tangent = end.null / dense.norm(end.null * self.metric)
         top = jnp.concatenate([end.matrix, dense.unit(end.jump)[:, None]], axis=1)
         bordered = jnp.concatenate([top, jnp.append(dense.unit(tangent[:-1]), 0.0)[None]])
-        base, speed, rate = end.anchor
+        orientation = invariant(bordered, law.size + 1) * dense.sign(end.rate)
         point = Point(
             z=end.z,
             tangent=tangent,
             bend=jnp.zeros_like(tangent),
             normal=tangent * self.metric,
-            base=base,
-            speed=speed,
-            rate=rate * tangent[-1],
-            orientation=invariant(bordered, X.size + 1),
-            position=zero,
-            fresh=no,
-            local=no,
+            base=end.base,
+            speed=end.speed,
+            rate=end.rate * tangent[-1],
+            orientation=jnp.where(double, 0.0, orientation),
+            position=jnp.zeros(()),
+            fresh=jnp.asarray(False),
+            local=jnp.asarray(False),
+            double=double,
         )
         return point, end.converged
 
-    def advance(self, origin: Point, step: Scalar, tries: Index) -> Trial:
-        retreat = origin.local * dense.pick(jnp.asarray(_RETREATS), tries % len(_RETREATS))
+    def _predict(self, origin: Point, step: Scalar, tries: Index) -> tuple[Extended, Flag]:
+        """A guess of the next point, and whether it should be a double contact."""
+        if self.fan is None or self.record is None:
+            return origin.z + step * origin.tangent + step**2 / 2 * origin.bend, origin.double
+        # From a coincidence, every other attempt supposes that the composite mirrors its fan.
+        mirrored = origin.local & origin.double & (tries % 2 == 0) & (step > _SHORTEST_MIRRORED)
+        turn = jnp.where(origin.double, tries // 2, tries) % len(_RETREATS)
+        retreat = jnp.where(mirrored, 1.0, origin.local * dense.pick(jnp.asarray(_RETREATS), turn))
+        curvature = self.record.row(self.fan.last, origin.base.size).curvature
+        bend = jnp.where(mirrored, jnp.append(curvature, 0.0), origin.bend)
         velocity = origin.tangent - retreat * np.eye(origin.z.size)[-1]
-        guess = origin.z + step * velocity + step**2 / 2 * origin.bend
-        point, converged = self.correct(guess, origin.normal)
+        double = jnp.where(origin.local, mirrored, origin.double)
+        return origin.z + step * velocity + step**2 / 2 * bend, double
+
+    def advance(self, origin: Point, step: Scalar, tries: Index) -> Trial:
+        guess, double = self._predict(origin, step, tries)
+        point, converged = self.correct(guess, origin.normal, double)
         # At a bifurcation the tangent is undefined; the branch goes straight on.
         singular = jnp.abs(point.orientation) < 1e-4 * jnp.abs(origin.orientation)
         chord = point.z - origin.z
@@ -246,7 +166,10 @@ class Jumps(NamedTuple):
         chord = point.z - origin.z
         length = dense.norm(chord[:-1])
         turn = dense.norm(chord[:-1] / length - dense.unit(point.tangent[:-1]))
-        short = LONGEST * self.setting.room(origin.z[:-1]) * 1.1 / length
+        # Newton must not slip to the trivial solution, which is as far away as the jump is strong.
+        strength = dense.norm(origin.z[:-1] - origin.base)
+        longest = 1.1 * self.longest(origin)
+        short = jnp.where(strength > _CORNER, jnp.minimum(longest, strength / 3), longest) / length
         straight = jnp.where(length < _CORNER, 2.0, _TURN / turn)
         wrong = (self.trend * chord[-1] < -1e-11) | (self.trend * point.tangent[-1] < -LEVEL)
         return jnp.where(wrong, 0.3, jnp.minimum(jnp.minimum(short, straight), 3.0))
@@ -277,15 +200,28 @@ class Jumps(NamedTuple):
         # The speed of a weak shock is the mean of the characteristic speeds at its two sides.
         slope = jnp.where(self.moving, 0.0, self.parameter(at.rate) / 2)
         tangent, normal = jnp.append(at.tangent, slope), jnp.append(at.tangent, 0.0)
-        bend = jnp.append(at.curvature, 0.0)
-        zero, yes = jnp.zeros(()), jnp.asarray(True)
         point = Point(
-            jnp.append(at.X, p), tangent, bend, normal, at.X, at.speed, zero, zero, zero, yes,
-            self.moving,
-        )  # fmt: skip
+            z=jnp.append(at.X, p),
+            tangent=tangent,
+            bend=jnp.append(at.curvature, 0.0),
+            normal=normal,
+            base=at.X,
+            speed=at.speed,
+            rate=jnp.zeros(()),
+            orientation=jnp.zeros(()),
+            position=jnp.zeros(()),
+            fresh=jnp.asarray(True),
+            local=self.moving,
+            double=self.moving & at.coincident,
+        )
         # The step must be too short for Newton to mistake another family's branch for this one.
         apart = jnp.where(at.opening == 0, jnp.inf, 0.2 * at.separation / jnp.abs(at.opening))
         return point, jnp.where(at.coincident, 4e-3, jnp.minimum(apart, 0.02))
+
+
+def speed_unit(at: Node) -> Scalar:
+    """A typical speed near a state, as a power of two."""
+    return lax.reduce_precision(lax.stop_gradient(jnp.where(at.size > 0, at.size, 1.0)), 11, 0)
 
 
 def resumed(point: Point) -> Point:

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._characteristics.field import node
-from .._characteristics.start import as_family, diagnose, first_failure, is_fusable, prepare
+from .._characteristics.start import as_family, first_failure, is_fusable, prepare
 from .._numerics import dense
 from .._numerics.kernel import differentiable_kernel
 from .._results import RESULTS, raise_on_failure
@@ -18,9 +17,8 @@ from .._system import System
 from .._types import Args, Index, State
 from . import branches, chain
 from .curve import Curve, CurveEvent, Segments
+from .inputs import Bounds, as_options, begin
 from .setting import Label, Options, Record, Row, Setting
-
-Bounds = tuple[Any, Any] | None
 
 
 class _Plan(NamedTuple):
@@ -41,13 +39,7 @@ def _trace(
     options: Options,
     *switches: Any,
 ) -> tuple:
-    setting = Setting.at(system, args, U, options)
-    here = node(setting.law, setting.start, family, jnp.ones(U.size))
-    result = diagnose(setting.law, setting.start, family, here)
-    within = jnp.all((U >= options.lower) & (U <= options.upper))
-    result = first_failure(
-        (result != RESULTS.successful, result), (~within, RESULTS.start_outside_bounds)
-    )
+    setting, here, result = begin(system, U, family, args, options, *switches)
 
     def empty() -> Record:
         return Record.empty(plan.max_steps, plan.max_segments, Row.width(U.size, plan.keeps))
@@ -81,7 +73,8 @@ def _curve(plan: _Plan, setting: Setting, U: State, record: Record, result: RESU
         (jnp.any(labels.event == CurveEvent.stalled), RESULTS.curve_stalled),
         (num_segments == 0, RESULTS.repeated_speed),
     )
-    return Curve(result, U, *as_seen(record.points[:-1]), segments, num_points, jnp.sum(used))
+    points = jnp.where(np.arange(plan.max_steps)[:, None] < num_points, record.points[:-1], jnp.nan)
+    return Curve(result, U, *as_seen(points), segments, num_points, jnp.sum(used))
 
 
 @eqx.filter_jit
@@ -90,21 +83,6 @@ def _compiled(
 ) -> Curve:
     run = differentiable_kernel(_trace, fuse=is_fusable(system, U, args))
     return run(plan, system, U, family, args, *rest)
-
-
-def _as_bounds(bounds: Bounds, U: State) -> list:
-    if bounds is None:
-        return [np.full(U.size, -np.inf), np.full(U.size, np.inf)]
-    try:
-        lower, upper = (jnp.broadcast_to(jnp.asarray(side, float), U.shape) for side in bounds)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"`bounds` must be (lower, upper), each a number or {U.size} numbers, not {bounds!r}."
-        ) from error
-    empty = ~jnp.all(lower < upper)
-    if not isinstance(empty, jax.core.Tracer) and empty:
-        raise ValueError(f"Each lower bound must be below its upper bound, but got {bounds!r}.")
-    return [lower, upper]
 
 
 def _draw(
@@ -121,13 +99,7 @@ def _draw(
     for name, value in (("max_steps", plan.max_steps), ("max_segments", plan.max_segments)):
         if not isinstance(value, int | np.integer) or value < 1:
             raise ValueError(f"`{name}` must be a positive integer, not {value!r}.")
-    if not isinstance(rtol, jax.core.Tracer) and not 1e-13 <= rtol <= 1e-3:
-        raise ValueError(f"`rtol` must be between 1e-13 and 1e-3, not {rtol!r}.")
-    sense, rtol = (
-        value if isinstance(value, jax.Array) else np.asarray(value, float)
-        for value in (1.0 - 2.0 * backward, rtol)
-    )
-    options = Options(sense, rtol, *_as_bounds(bounds, U))  # type: ignore[arg-type]
+    options = as_options(U, backward, bounds, rtol)
     curve = _compiled(plan, system, U, as_family(system, U, family), args, options, *switches)
     return raise_on_failure(curve, curve.result) if throw else curve
 

@@ -21,10 +21,11 @@ _DRIFT = 1e-10
 
 
 class Options(NamedTuple):
-    """The user's choices that are data, so that changing one does not compile again."""
+    """The choices that are data, so that changing one does not compile again."""
 
     sense: Scalar  # 1 if speeds rise along fans (forward), -1 if they fall (backward)
     rtol: Scalar
+    probe: Scalar
     lower: State
     upper: State
 
@@ -34,6 +35,7 @@ class Setting(eqx.Module):
     start: State  # in X, as all states here
     sense: Scalar
     rtol: Scalar
+    probe: Scalar
     lower: State
     upper: State
     margin_sizes: Array
@@ -44,7 +46,9 @@ class Setting(eqx.Module):
         X = law.coordinates(U)
         lower = jnp.where(jnp.isfinite(options.lower), law.coordinates(options.lower), X - _REACH)
         upper = jnp.where(jnp.isfinite(options.upper), law.coordinates(options.upper), X + _REACH)
-        return Setting(law, X, options.sense, options.rtol, lower, upper, margin_sizes(law, X))
+        return Setting(
+            law, X, options.sense, options.rtol, options.probe, lower, upper, margin_sizes(law, X)
+        )
 
     def clearance(self, X: State) -> Array:
         """About the distance to each margin of the domain, then to each face of the bounds."""
@@ -54,9 +58,12 @@ class Setting(eqx.Module):
     def contains(self, X: State) -> Flag:
         return jnp.all(self.clearance(X) >= -_DRIFT)
 
-    def walls(self, origin: State, X: State) -> Array:
+    def on_wall(self, X: State) -> Array:
+        return self.clearance(X) <= 3 * ON_BOUNDARY
+
+    def walls(self, began_on: Array, origin: State, X: State) -> Array:
         """Event functions for a step from `origin`. They stop a curve just inside the domain."""
-        along = self.clearance(origin) <= 2 * ON_BOUNDARY
+        along = began_on & self.on_wall(origin)
         return self.clearance(X) - jnp.where(along, -_DRIFT, ON_BOUNDARY)
 
     @property

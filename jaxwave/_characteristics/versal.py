@@ -1,0 +1,223 @@
+"""The Jordan chain of a double speed, and its versal deformation (section 2 of the paper).
+
+The two speeds are not smooth where they meet, but the plane of their eigenvectors is, and so is the
+2 by 2 block of the pencil on it. Everything here is a derivative of that block, by autodiff.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._numerics import dense
+from .._results import RESULTS, raise_on_failure
+from .._system import System
+from .._types import Args, Flag, Index, Matrix, Scalar, State
+from .double import block, invariant_plane, longest_column
+from .eigensystem import left_lift, orientation
+from .field import node, partner
+from .pencil import Law, deflate, pencil
+from .start import as_family, diagnose, first_failure, hidden_on_failure, law_at, prepare
+
+# A third speed this near, relative to the pencil, leaves the plane of the two undetermined.
+_TRIPLE = 1e-5
+
+
+class JordanChain(eqx.Module):
+    """A double speed with one eigenvector, and its generalized eigenvectors.
+
+    With `C = A - speed B`: `C r0 = 0`, `C r1 = B r0`, `l0 C = 0` and `l1 C = l0 B`. They are
+    normalised by `l0 B r1 = l1 B r0 = 1` and `l1 B r1 = 0`; `r0` has unit length and a positive
+    largest entry, and `r1` is perpendicular to it.
+    """
+
+    result: RESULTS
+    speed: Scalar
+    r0: State
+    r1: State
+    l0: State
+    l1: State
+
+
+class VersalForm(NamedTuple):
+    """`A R = B R N` at a state, with `R = [R0, R1]` and `N = [[speed + s, 1], [p, speed + s]]`.
+
+    The two speeds are `speed + s -+ sqrt(p)`, and their eigenvectors are `R0 -+ sqrt(p) R1`.
+    """
+
+    s: Scalar
+    p: Scalar
+    R0: State
+    R1: State
+
+
+class VersalDeformation(eqx.Module):
+    """The smooth functions `s`, `p`, `R0` and `R1` around a coincidence.
+
+    Attributes:
+        state: the coincidence, where `s = p = 0`, `R0 = chain.r0` and `R1 = chain.r1`.
+        ds, dp, dR0, dR1: the derivatives there, with the variable last: `dR0[i, k] = dR0_i/dU_k`.
+            They are normalised by `l1 B dR = 0`.
+        d2p: the Hessian of `p`. Where both sides are hyperbolic `dp` is zero, and this is twice the
+            outer product of the gradient of the signed half gap with itself.
+    """
+
+    result: RESULTS
+    state: State
+    chain: JordanChain
+    ds: State
+    dp: State
+    d2p: Matrix
+    dR0: Matrix
+    dR1: Matrix
+    _law: Law
+    _family: Index
+    _covector: State
+
+    def at(self, U: Any) -> VersalForm:
+        """The exact values at a state near the coincidence, even if its speeds are complex."""
+        U = jnp.asarray(U, float)
+        if U.shape != self.state.shape:
+            raise ValueError(f"`U` must have shape {self.state.shape}, not {U.shape}.")
+        return _compiled_form(self._law, self._family, self.chain.speed, self._covector, U)
+
+
+class Pair(NamedTuple):
+    """Two neighbouring families at a state."""
+
+    basis: Float[Array, "n 2"]  # of their plane, in U
+    mean: Scalar
+    traceless: Float[Array, "2 2"]  # the block, less the mean
+
+    @property
+    def discriminant(self) -> Scalar:
+        """The square of half the gap: the paper's `p`."""
+        return jnp.sum(self.traceless * self.traceless.T) / 2
+
+
+def _smooth_plane(M: Matrix, right: Array, left: Array) -> Float[Array, "m 2"]:
+    """The invariant plane `right` of `M`, with the derivatives that keep `left @ right` fixed."""
+    if len(M) == 2:
+        return right
+    size = lax.stop_gradient(jnp.max(jnp.abs(M)))
+
+    def residual(V: Array) -> Array:
+        image = M @ V / size
+        return image - V @ (left @ image) + right @ (left @ V - np.eye(2))
+
+    def solve(linear: Callable, rhs: Array) -> Array:
+        matrix = jax.jacfwd(linear)(rhs).reshape(rhs.size, rhs.size)
+        return jnp.linalg.solve(matrix, rhs.ravel()).reshape(rhs.shape)
+
+    return lax.custom_root(residual, right, lambda _, V: V, solve)
+
+
+def pair(law: Law, X: State, family: Index) -> Pair:
+    """The families `family` and `family + 1`, differentiable to any order where they meet."""
+    M, lift = deflate(law, pencil(law, X))
+    right, left = invariant_plane(M, family)
+    V = _smooth_plane(M, right, left)
+    N = left @ M @ V
+    mean = jnp.trace(N) / 2
+    return Pair(law.scale[:, None] * (lift @ V), mean, N - mean * np.eye(2))
+
+
+def is_alone(speeds: Array, family: Index, size: Scalar) -> Flag:
+    """Whether every other speed is clear of the pair."""
+    ranks = jnp.arange(speeds.size)
+    others = (ranks < family) | (ranks > family + 1)
+    return ~jnp.any(others & (jnp.abs(speeds - speeds[family]) <= _TRIPLE * size))
+
+
+def _chain(law: Law, U: State, family: Index) -> tuple[Scalar, State, State, State, State]:
+    X = law.coordinates(U)
+    two = pair(law, X, family)
+    y0 = longest_column(two.traceless)
+    y0 *= orientation(two.basis @ y0) / dense.norm(two.basis @ y0)
+    across = jnp.stack([-y0[1], y0[0]])
+    r0, r1 = two.basis @ y0, two.basis @ across * (y0 @ y0) / (y0 @ two.traceless @ across)
+    r1 -= (r1 @ r0) * r0
+
+    at = pencil(law, X)
+    M = deflate(law, at)[0]
+    right, left = invariant_plane(M, family)
+    rows = _smooth_plane(M.T, left.T, right.T).T @ left_lift(law, at)
+    l1, l0 = dense.solve(rows @ (at.B / law.scale) @ jnp.stack([r0, r1], axis=1), rows)
+    return two.mean, r0, r1, l0, l1
+
+
+def _has_chain(law: Law, X: State, family: Index) -> RESULTS:
+    here = node(law, X, family, X)
+    result = diagnose(law, X, family, here)
+    meets = (
+        here.coincident
+        & (partner(here, family) == family + 1)
+        & is_alone(here.speeds, family, here.size)
+    )
+    return first_failure(
+        (result != RESULTS.successful, result),
+        (family + 1 >= law.num_speeds, RESULTS.no_such_family),
+        (~meets, RESULTS.no_coincidence),
+        (~block(law, X, family).defective, RESULTS.no_jordan_chain),
+    )
+
+
+@eqx.filter_jit
+def _jordan_chain(system: System, U: State, args: Args, family: Index) -> JordanChain:
+    law = law_at(system, args, U)
+    result = _has_chain(law, law.coordinates(U), family)
+    return hidden_on_failure(JordanChain(result, *_chain(law, U, family)), result)
+
+
+def _form(law: Law, family: Index, speed: Scalar, covector: State, U: State) -> VersalForm:
+    """The form in which `covector @ R0 = 1` and `covector @ R1 = 0`."""
+    two = pair(law, law.coordinates(U), family)
+    row = covector @ two.basis
+    y1 = jnp.stack([-row[1], row[0]])
+    y1 /= row @ two.traceless @ y1
+    return VersalForm(
+        two.mean - speed, two.discriminant, two.basis @ two.traceless @ y1, two.basis @ y1
+    )
+
+
+_compiled_form = eqx.filter_jit(_form)
+
+
+@eqx.filter_jit
+def _deformation(system: System, U: State, args: Args, family: Index) -> VersalDeformation:
+    law, chain = law_at(system, args, U), _jordan_chain(system, U, args, family)
+    covector = chain.l1 @ pencil(law, law.coordinates(U)).B / law.scale
+
+    def slopes(U: State) -> tuple[State, VersalForm]:
+        first = jax.jacfwd(lambda U: _form(law, family, chain.speed, covector, U))(U)
+        return first.p, first
+
+    d2p, first = jax.jacfwd(slopes, has_aux=True)(U)
+    derivatives = hidden_on_failure((first.s, first.p, d2p, first.R0, first.R1), chain.result)
+    return VersalDeformation(chain.result, U, chain, *derivatives, law, family, covector)
+
+
+def jordan_chain(
+    system: System, U: Any, family: Any = 0, args: Args = None, *, throw: bool = True
+) -> JordanChain:
+    """The Jordan chain at a state where the speeds of `family` and `family + 1` coincide.
+
+    `nearest_coincidence`, or a fan that ends at one, gives such a state.
+    """
+    system, U, args = prepare(system, U, args, "U")
+    chain = _jordan_chain(system, U, args, as_family(system, U, family, pair=True))
+    return raise_on_failure(chain, chain.result) if throw else chain
+
+
+def versal_deformation(
+    system: System, U: Any, family: Any = 0, args: Args = None, *, throw: bool = True
+) -> VersalDeformation:
+    """How the Jordan chain of `family` and `family + 1` at `U` unfolds at the states around it."""
+    system, U, args = prepare(system, U, args, "U")
+    found = _deformation(system, U, args, as_family(system, U, family, pair=True))
+    return raise_on_failure(found, found.result) if throw else found
