@@ -4,6 +4,7 @@ import inspect
 import logging
 import numbers
 import os
+import sys
 import threading
 from collections import Counter, deque
 from collections.abc import Callable, Generator, Iterable, Mapping
@@ -29,6 +30,11 @@ _CHUNKS_PER_WORKER = 8
 # An executor does not tell its size.
 _ASSUMED_EXECUTOR_WORKERS = 64
 _SECONDS_BEFORE_PROGRESS = 1.0
+# Off a terminal, every update of the bar may stay in a log.
+_SECONDS_BETWEEN_LOGGED_BARS = 2.0
+
+_CODES: dict[str, Any] = RESULTS._name_to_item  # type: ignore[attr-defined]
+MESSAGES: dict[str, str] = {name: RESULTS[code] for name, code in _CODES.items()}  # type: ignore[misc]
 
 _logger = logging.getLogger("jaxwave")
 
@@ -129,6 +135,8 @@ def run_chunks(
 
 def progress_bar(total: int, *, initial: int = 0, show: bool = True) -> tqdm:
     style = {"desc": "Sweeping", "unit": " problems", "delay": _SECONDS_BEFORE_PROGRESS}
+    if not sys.stderr.isatty():
+        style["mininterval"] = _SECONDS_BETWEEN_LOGGED_BARS
     return tqdm(total=total, initial=initial, disable=not show, **style)
 
 
@@ -140,10 +148,10 @@ def summarise(failures: Mapping[str, int], total: int) -> str:
 
 def _count_failures(output: Any) -> Counter[str]:
     """By the first result code in the output or, if there is none, by outputs that are all NaN."""
-    code_type = type(RESULTS.successful)
+    code_type = type(_CODES["successful"])
     leaves = jax.tree.leaves(output, is_leaf=lambda node: isinstance(node, code_type))
     for leaf in leaves:
-        if isinstance(leaf, code_type) and leaf._enumeration is RESULTS:  # type: ignore[attr-defined]
+        if isinstance(leaf, code_type) and leaf._enumeration is RESULTS:
             names = result_names(leaf)
             names = names.reshape(len(names), -1)
             first = names[np.arange(len(names)), np.argmax(names != "successful", axis=1)]
@@ -276,8 +284,8 @@ def sweep(
 
 def _explained(error: Exception) -> Exception:
     """A solver's failure, out of the pages in which a compiled program reports it."""
-    for result in RESULTS._name_to_item.values():  # type: ignore[attr-defined]
-        if RESULTS[result] and RESULTS[result] in str(error):
+    for name, message in MESSAGES.items():
+        if message and message in str(error):
             advice = "To go on with the other problems, pass `throw=False` inside the function."
-            return SolverError(f"{RESULTS[result]} {advice}", result)
+            return SolverError(f"{message} {advice}", _CODES[name])
     return RuntimeError(f"A chunk of the sweep failed: {error}")

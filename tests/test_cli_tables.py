@@ -39,6 +39,8 @@ def read(content, model="traffic", encoding=None, decimal=None):
         CLEAN.replace("0.25", '"0,25"'),
         CLEAN.replace("B,", "site,left_rho,right_rho,v_max\nB,"),
         'The 5" pipe; run 3,,,\n\n' + CLEAN,
+        CLEAN.replace("0.25", "\uff10\uff0e\uff12\uff15"),  # full-width digits
+        CLEAN.encode().replace(b"B,", b"B\xe9,"),  # one byte that is not UTF-8
         SEMICOLONS,
         "sep=;\n" + SEMICOLONS.replace("1200,5", "1.200,5"),
         SEMICOLONS.replace("1200,5", "1\N{NO-BREAK SPACE}200,5"),

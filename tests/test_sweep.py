@@ -36,6 +36,16 @@ def test_lists_are_batches_and_a_system_is_shared():
     np.testing.assert_array_equal(flux, [[2, 3], [4, 0], [0, 15]])
 
 
+def test_solve_is_swept_with_batched_parameters_and_a_failure(caplog):
+    left, right, v_max = np.random.default_rng(0).random((3, 300))
+    left[7] = -1
+    solutions = jw.sweep(jw.solve, jw.models.traffic(), left, right, {"v_max": v_max})
+    middle = (solutions.waves.left_speed[:, 0] + solutions.waves.right_speed[:, 0]) / 2
+    expected = np.where(left < 0, np.nan, v_max * (1 - left - right))  # for a shock or a fan
+    np.testing.assert_allclose(middle, expected, atol=1e-12)
+    assert caplog.messages == ["1 of 300 problems failed: 1 left_outside_domain."]
+
+
 def test_threads_and_later_sweeps_share_one_compilation():
     traces = []
 

@@ -10,6 +10,7 @@ _SIMPLE = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 _TIDY = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{RIGHT SINGLE QUOTATION MARK}": "'"}
     | {"E": "e", "D": "e", "d": "e"}  # Fortran writes 1.0D-3
+    | {chr(code + 0xFEE0): chr(code) for code in b"0123456789+-.,%"}  # their full-width forms
 )
 _OTHER_MARK = {".": ",", ",": "."}
 

@@ -38,10 +38,22 @@ def _marked_encoding(content: bytes) -> str | None:
     return None
 
 
+def _is_damaged_utf8(content: bytes) -> bool:
+    """Whether more of the characters beyond ASCII are sound UTF-8 than are not."""
+    if content.isascii():
+        return False
+    text = content.decode("utf-8", "replace")
+    damaged = text.count("\N{REPLACEMENT CHARACTER}")
+    return 0 < damaged < (len(text) - len(text.encode("ascii", "ignore"))) / 2
+
+
 def find_encoding(content: bytes, stated: str | None) -> str:
     if content.startswith(_WORKBOOKS):
         raise ValueError("The input is a workbook or an archive. Save the sheet as CSV.")
     known = stated or _marked_encoding(content)
+    if not known and _is_damaged_utf8(content):
+        note("The input is UTF-8 with some damaged bytes, which are replaced. See --encoding.")
+        return "utf-8"
     for encoding in [known] if known else ["utf-8", "cp1252"]:
         try:
             content.decode(encoding)
@@ -57,7 +69,7 @@ def find_encoding(content: bytes, stated: str | None) -> str:
 
 def records(content: bytes, encoding: str, delimiter: str) -> Iterator[Record]:
     """The records that are not blank. A quote that is never closed spoils its own line only."""
-    source = io.TextIOWrapper(io.BytesIO(content), encoding, newline=None)
+    source = io.TextIOWrapper(io.BytesIO(content), encoding, "replace", newline=None)
     # A byte-order mark is left where files were joined, and DOS ended a file with Ctrl-Z.
     numbered = enumerate((line.lstrip("\ufeff").rstrip("\x1a") for line in source), start=1)
     put_back: deque[tuple[int, str]] = deque()

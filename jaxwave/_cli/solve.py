@@ -16,6 +16,7 @@ from .._riemann.solve import solve as solve_riemann
 from .._riemann.waves import WaveKind
 from .._simulate.run import simulate
 from .._simulate.simulation import Simulation
+from .._sweep import MESSAGES
 from .._system import System, as_state, check_shapes, split_variables
 from . import cache, figures
 from .files import as_text, replacing
@@ -77,14 +78,15 @@ def _plain(value: Any) -> Any:
 def _record(model: Model, solution: Solution) -> dict[str, Any]:
     waves = jax.tree.map(np.asarray, solution.waves)
     fields = "family", "left_speed", "right_speed", "left", "right"
+    result = str(result_names(solution.result))
     return {
         "model": model.name,
         "variables": model.system.names(solution.left.size),
         "parameters": model.args,
         "left": solution.left,
         "right": solution.right,
-        "result": str(result_names(solution.result)),
-        "message": RESULTS[solution.result],
+        "result": result,
+        "message": MESSAGES[result],
         "num_waves": solution.num_waves,
         "waves": [
             {"kind": WaveKind(waves.kind[i]).name} | {f: getattr(waves, f)[i] for f in fields}
@@ -192,7 +194,7 @@ def solve(
         click.echo(solution)
     try:
         if not solved:
-            raise SolverError(f"{RESULTS[solution.result]} ({record['result']})", solution.result)
+            raise SolverError(f"{record['message']} ({record['result']})", solution.result)
         if profile:
             low, high = xi or _around_the_waves(solution)
             _write_profile(profile, solution, np.linspace(low, high, points))

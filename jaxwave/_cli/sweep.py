@@ -18,10 +18,10 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from .._results import RESULTS, result_names
+from .._results import result_names
 from .._riemann.solve import solve as solve_riemann
 from .._riemann.waves import WaveKind
-from .._sweep import CHUNK_SIZE, Program, progress_bar, run_chunks, summarise
+from .._sweep import CHUNK_SIZE, MESSAGES, Program, progress_bar, run_chunks, summarise
 from .._system import System, without_defaults
 from .._types import Args
 from ..models._parameters import Validator
@@ -129,13 +129,13 @@ def _tabulate(
         ]
         if problem.fault or result != "successful":
             result = "bad_row" if problem.fault else result
-            message = f"{problem.fault}." if problem.fault else RESULTS[getattr(RESULTS, result)]
+            message = f"{problem.fault}." if problem.fault else MESSAGES[result]
             failures.append((problem.line, str(result), message))
             count, cells = "", no_wave
         else:
             inputs[size : 2 * size] = rights[i].tolist()  # with the algebraic entries found
             message, count, cells = "", counts[i], _wave_cells(waves, i, counts[i]) or no_wave
-        start = [first + i, *(as_text(problem.cells[j]) for j in table.others), *inputs]
+        start = [first + i, *(as_text(problem.cells[j].strip()) for j in table.others), *inputs]
         rows += [[*start, result, count, *wave, as_text(message)] for wave in cells]
     return rows, failures
 
@@ -166,7 +166,8 @@ def _fill(journal: Journal, table: StateTable, solved: Iterable, bar: tqdm) -> N
         rows, failures = _tabulate(table, journal.done + 1, problems, output)
         journal.append(_as_csv(rows), len(problems), Counter(cause for _, cause, _ in failures))
         for line, _, message in failures[: max(0, _REPORTED_FAILURES - reported)]:
-            bar.write(f"Line {line}: {message}", file=sys.stderr)
+            bar.clear()
+            note(f"Line {line}: {message}")
         reported += len(failures)
         bar.update(len(problems))
 

@@ -86,15 +86,16 @@ def _refusal(problem: _Problem, window: Window) -> RESULTS:
     def finite(arrays: Any) -> Flag:
         return jnp.all(jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(arrays)]))
 
-    result = RESULTS.successful
-    for fault, code in [  # the last that applies is reported
+    faults: list[tuple[Flag, Any]] = [  # the last that applies is reported
         (jnp.any(jnp.abs(speeds.imag) > _REAL * window.reach), RESULTS.complex_speeds),
         (~finite(speeds), RESULTS.singular_accumulation),
         (~finite(laws), RESULTS.nonfinite_flux),
         (outside[1], RESULTS.right_outside_domain),
         (outside[0], RESULTS.left_outside_domain),
         (~finite(given), RESULTS.nonfinite_input),
-    ]:
+    ]
+    result: Any = RESULTS.successful
+    for fault, code in faults:
         result = RESULTS.where(fault, code, result)
     return result
 
@@ -147,7 +148,7 @@ def _finish(problem: _Problem, run: _Run) -> Simulation:
     window = run.window
     spacing, epsilon, steps = grid(window, problem.cells, problem.smoothing)
     ended = (run.step == run.steps) & (run.step > 0)
-    result = RESULTS.where(ended, RESULTS.successful, RESULTS.nonfinite_flux)
+    result = RESULTS.where(ended, RESULTS.successful, RESULTS.nonfinite_flux)  # type: ignore[arg-type]
     result = RESULTS.where(run.refusal == RESULTS.successful, result, run.refusal)
     edges = window.centre + spacing * (jnp.arange(problem.cells + 1) - problem.cells // 2)
     values = edges, centred_states(_scheme(problem, window), run.cells).T, run.cells.G.T
