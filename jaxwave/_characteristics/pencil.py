@@ -82,6 +82,8 @@ class Characteristic(NamedTuple):
     imaginary: Scalar  # the largest imaginary part of any speed
 
 
+# Under `jit`, the many uses of a function share one trace.
+@eqx.filter_jit
 def pencil(law: Law, X: State) -> Pencil:
     U = law.state(X)
     stretch = law.scale if law.logarithmic is None else jnp.where(law.logarithmic, U, law.scale)
@@ -121,6 +123,7 @@ def speeds(law: Law, X: State) -> eigen.Spectrum:
     return eigen.spectrum(deflate(law, pencil(law, X))[0])
 
 
+@eqx.filter_jit
 def characteristic(law: Law, X: State, family: Index | int) -> Characteristic:
     """The speed and right eigenvector of a family. Families count from 0, slowest first."""
     M, lift = deflate(law, pencil(law, X))

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr, jaxpr_as_fun, jaxprs_in_params
 
 try:
     from jax.experimental.scheduling_groups import xla_metadata_call
@@ -70,6 +70,16 @@ def _as_one_call(function: Callable) -> Callable:
     return lambda arrays: call(arrays)[0]
 
 
+def _one_at_a_time(function: Callable) -> Callable:
+    def call(arrays: Any) -> Any:
+        # Batching would run the Python function a second time. Replaying its trace is quicker.
+        trace, shapes = jax.make_jaxpr(function, return_shape=True)(arrays)
+        outputs = sequential_vmap(jaxpr_as_fun(trace))(*jax.tree.leaves(arrays))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return call
+
+
 def _over_arrays(function: Callable, transform: Callable) -> Callable:
     """Apply a transformation to `function` as a function of the arrays among its operands."""
 
@@ -91,7 +101,7 @@ def kernel(function: Callable, *, fuse: bool) -> Callable:
     A batch then costs the sum of its problems, not the worst one times their number. The result
     has no derivative: see `differentiable_kernel`.
     """
-    return _over_arrays(fused(function, fuse=fuse), sequential_vmap)
+    return _over_arrays(fused(function, fuse=fuse), _one_at_a_time)
 
 
 def with_jacobian(function: Callable, jacobian: Callable) -> Callable:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -25,16 +26,17 @@ _ROUGH = (3e-6, 1e-3, 1e-4, 2e-3, 1e-3, 2e-2)
 _FULL = (3e-12, 1e-9, 1e-9, 1e-5, 1e-6, 1e-3)
 
 
-def accuracy(full: Flag | bool) -> Accuracy:
+def accuracy_for(full: Flag | bool) -> Accuracy:
     return Accuracy(*(jnp.where(full, a, b) for a, b in zip(_FULL, _ROUGH, strict=True)))
 
 
-class Context(NamedTuple):
+class Context(eqx.Module):
     """What every part of a solve needs to know."""
 
     law: Law
     speed: Scalar  # a typical one
-    max_steps: int  # along one curve
+    max_steps: int = eqx.field(static=True)  # along one curve
+    fuse: bool = eqx.field(static=True)  # whether the law's functions can run in a fused call
 
 
 def speed_noise(speeds: Array, family: Index) -> Scalar:

@@ -15,7 +15,7 @@ from .._characteristics.scaling import clearance, is_complex
 from .._numerics.dense import TINY, largest, pick, put, select
 from .._types import Flag, Index, Scalar, State
 from . import fans, liu, orbits, vacuum
-from .accuracy import Accuracy, Context, speed_noise
+from .accuracy import Accuracy, Context, accuracy_for, speed_noise
 from .chain import JUMP, Chain, Wave
 from .equations import balance
 
@@ -140,24 +140,23 @@ def _check_admissible(context: Context, wave: Wave, edges: _Edges, accuracy: Acc
         local = branch.reached & (wave.left_family == wave.right_family)
         dips = local & (branch.slowest < wave.speed - 30 * edges.slack)
         admissible = local & ~dips
-        end = wave.right
         if law.num_speeds == 2:
-            by_liu = orbits.Profile(admissible, jnp.asarray(True), end)
+            by_liu = orbits.Profile(admissible, jnp.asarray(True))
             found = lax.cond(
                 local & (branch.crowding < _SLAVED),
                 lambda: by_liu,
                 lambda: orbits.profile(context, wave, accuracy),
             )
-            admissible, end = jnp.where(found.decided, found.exists, admissible), found.end
+            admissible = jnp.where(found.decided, found.exists, admissible)
         checks = (~admissible, Fault.no_profile), (~admissible & dips, Fault.liu)
-        return _finding(wave, *checks, point=jnp.where(dips, branch.slowest_at, end))
+        return _finding(wave, *checks, point=branch.slowest_at)
 
     return lax.cond(contact, lambda: _finding(wave), check)
 
 
-def certify(context: Context, chain: Chain, accuracy: Accuracy, final: Flag) -> Finding:
+def certify(context: Context, chain: Chain, final: Flag) -> Finding:
     """The gravest fault of a chain. Only a `final` one must name its contacts and coincidences."""
-    law = context.law
+    law, accuracy = context.law, accuracy_for(final)
 
     def check_state(i: Index, carry: tuple[Array, Flag]) -> tuple[Array, Flag]:
         X = pick(chain.states, i)

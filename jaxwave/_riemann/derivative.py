@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._numerics.kernel import differentiable_kernel, forward_jacobian, perturb, with_jacobian
-from .accuracy import Context, accuracy
+from .accuracy import Context, accuracy_for
 from .chain import Chain
 from .refine import WEAK, least_squares, linearise_chain
 
@@ -18,7 +18,7 @@ def _sensitivities(
     size = context.law.size
     displaced, origin = perturb(context, moving)
     rows, slopes = forward_jacobian(
-        lambda offset: linearise_chain(displaced(offset), chain, accuracy(True), WEAK).rows, origin
+        lambda offset: linearise_chain(displaced(offset), chain, accuracy_for(True), WEAK).rows, origin
     )
     extra = 2 * size * ends_move
     residuals = jnp.pad(slopes[:, :, -1], ((0, 0), (0, 0), (0, extra)))
@@ -28,7 +28,7 @@ def _sensitivities(
     return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0.0), slopes)
 
 
-def as_function_of_data(context: Context, chain: Chain, ends: Array, *, fuse: bool) -> Chain:
+def as_function_of_data(context: Context, chain: Chain, ends: Array) -> Chain:
     """The same chain, which now moves with the law's parameters and with the end states."""
 
     def unknowns(operands: tuple) -> tuple[Array, Array]:
@@ -40,7 +40,7 @@ def as_function_of_data(context: Context, chain: Chain, ends: Array, *, fuse: bo
     def jacobian(root: tuple[Array, Array], operands: tuple, moving: tuple[bool, ...]) -> tuple:
         context, chain, _ = operands
         of_context = moving[: len(moving) - len(jax.tree.leaves(chain)) - 1]
-        sensitivities = differentiable_kernel(_sensitivities, fuse=fuse)
+        sensitivities = differentiable_kernel(_sensitivities, fuse=context.fuse)
         return sensitivities(context, rebuild(chain, *root), of_context, moving[-1])
 
     return rebuild(chain, *with_jacobian(unknowns, jacobian)((context, chain, ends)))

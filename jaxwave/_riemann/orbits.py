@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._characteristics.pencil import Law, evolution_matrix, pencil
+from .._characteristics.pencil import Law, Pencil, deflate, evolution_matrix, pencil
 from .._numerics import eigen
 from .._numerics.dense import EPSILON, TINY, dot, largest, matmul, norm, pick, select, sign, solve, unit
 from .._numerics.march import March, Sample, march
@@ -48,32 +48,43 @@ class Field(NamedTuple):
     def chord(self) -> Point:
         return self.project(self.right - self.left)
 
-    def _imbalance(self, X: State) -> State:
-        law = self.law
-        at = pencil(law, X)
-        if law.system.viscosity is not None:
-            at = at._replace(B=matmul(law.system.D(law.state(X), law.args), at.B))
-        excess = at.F - self.speed * at.G - self.flux
-        if law.system.accumulation is None and law.system.viscosity is None:
-            return excess / jnp.sum(at.B, axis=1)
-        return solve(evolution_matrix(law, at), excess)
+    def _pencil(self, X: State) -> Pencil:
+        """With `F - speed G` for the flux, and with `D B` for `B`."""
+        law, at = self.law, pencil(self.law, X)
+        viscous = at.B if law.system.viscosity is None else matmul(law.system.D(law.state(X), law.args), at.B)
+        return Pencil(at.F - self.speed * at.G, at.G, at.A - self.speed * at.B, viscous)
 
-    def lift(self, Y: Point) -> State:
-        """The state over a point, with the algebraic variables that the balance demands."""
+    def _imbalance(self, X: State) -> State:
+        at, system = self._pencil(X), self.law.system
+        if system.accumulation is None and system.viscosity is None:
+            return (at.F - self.flux) / jnp.sum(at.B, axis=1)
+        return solve(evolution_matrix(self.law, at), at.F - self.flux)
+
+    def lift(self, Y: Point) -> tuple[State, Point]:
+        """The state over a point, with the algebraic variables that balance, and the velocity."""
         dynamic, algebraic = split_variables(self.law.system, self.law.size)
         if not algebraic:
-            return Y
+            return Y, self._imbalance(Y)
+
+        def newton(_: Index, carry: tuple[State, State]) -> tuple[State, State]:
+            imbalance = self._imbalance(carry[0])
+            return carry[0] - self.law.is_algebraic * imbalance, imbalance
+
         share = dot(Y - self.project(self.left), self.chord) / dot(self.chord, self.chord)
-        guess = self.left + share * (self.right - self.left)
+        guess = lax.stop_gradient(self.left + share * (self.right - self.left))
         X = jnp.where(self.law.is_algebraic, guess, dot(np.eye(self.law.size)[:, dynamic], Y))
-        return X - self.law.is_algebraic * self._imbalance(X)
+        X, imbalance = lax.fori_loop(0, 2, newton, (X, X))
+        return X, self.project(imbalance)
 
     def velocity(self, Y: Point) -> Point:
-        return self.project(self._imbalance(self.lift(Y)))
+        return self.lift(Y)[1]
 
-    def jacobian(self, Y: Point) -> tuple[Point, Array]:
-        value, linear = jax.linearize(self.velocity, Y)
-        return value, jax.vmap(linear, out_axes=1)(jnp.eye(Y.size))
+    def rates(self, X: State) -> Array:
+        """The Jacobian of the velocity at an equilibrium."""
+        at = self._pencil(X)
+        system = self.law.system
+        plain = system.accumulation is None and system.viscosity is not None
+        return lax.stop_gradient(solve(at.B, at.A) if plain else deflate(self.law, at)[0])
 
 
 def field_of(law: Law, left: State, speed: Scalar, right: State) -> Field:
@@ -153,7 +164,7 @@ def connection(law: Law, left: State, speed: Scalar, right: State, accuracy: Acc
         # Until Newton's method has converged the two ends do not balance, so each has its own field.
         end = jnp.where(forward, left, right)
         field = field_of(law, end, speed, right)._replace(left=left)
-        rates = field.jacobian(field.project(end))[1]
+        rates = field.rates(end)
         shot = _Shot(*_leave(field, rates, forward, jnp.ones(()), accuracy.step), forward, jnp.asarray(True))
         return _sideways(field, _shoot(field, shot, jnp.zeros(()), accuracy.step))
 
@@ -164,7 +175,6 @@ def connection(law: Law, left: State, speed: Scalar, right: State, accuracy: Acc
 class Profile(NamedTuple):
     exists: Flag
     decided: Flag
-    end: State  # where the first orbit went
 
 
 def profile(context: Context, wave: Wave, accuracy: Accuracy) -> Profile:
@@ -178,10 +188,10 @@ def profile(context: Context, wave: Wave, accuracy: Accuracy) -> Profile:
     overcompressive = wave.left_family < wave.right_family
     lax_shock = ~transitional & ~overcompressive
     ends = jnp.stack([field.project(wave.left), field.project(wave.right)])
-    rates = lax.map(lambda Y: field.jacobian(Y)[1], ends)
+    rates = lax.map(field.rates, jnp.stack([wave.left, wave.right]))
     tolerance = jnp.where(transitional, accuracy.step, jnp.maximum(accuracy.step, 2e-8))
 
-    def attempt(carry: tuple[Index, March, Array, Array]) -> tuple[Index, March, Array, Array]:
+    def attempt(carry: tuple[Index, tuple, Array, Array]) -> tuple[Index, tuple, Array, Array]:
         turn, first, arrived, sideways = carry
         forward = jnp.where(lax_shock, wave.left_family == 1, turn == 0)
         side = jnp.where(lax_shock & (turn == 1), -1.0, 1.0)
@@ -191,19 +201,19 @@ def profile(context: Context, wave: Wave, accuracy: Accuracy) -> Profile:
         end = _shoot(field, _Shot(start, jnp.zeros(()), forward, transitional), basin, tolerance)
         here = np.arange(2) == turn
         sideways = jnp.where(here, _sideways(field, end), sideways)
-        summary = (end.X, end.steps, end.step)
+        summary = end.steps, end.step
         return turn + 1, select(turn == 0, summary, first), arrived | (here & end.arrived), sideways
 
-    def undecided(carry: tuple[Index, March, Array, Array]) -> Flag:
+    def undecided(carry: tuple[Index, tuple, Array, Array]) -> Flag:
         return (carry[0] < 2) & ~(lax_shock & carry[2][0])
 
-    start = (jnp.asarray(0), (ends[0], jnp.asarray(0), jnp.zeros(())), jnp.zeros(2, bool), jnp.zeros(2))
-    _, (end, steps, step), arrived, sideways = lax.while_loop(undecided, attempt, start)
+    start = (jnp.asarray(0), (jnp.asarray(0), jnp.zeros(())), jnp.zeros(2, bool), jnp.zeros(2))
+    _, (steps, step), arrived, sideways = lax.while_loop(undecided, attempt, start)
     meet = jnp.abs(sideways[0] - sideways[1]) < accuracy.balance
     exists = jnp.where(lax_shock, jnp.any(arrived), jnp.all(arrived) & (meet | overcompressive))
     # An orbit that another node has caught also takes many steps, but tiny ones.
     stiff = (steps >= _MAX_STEPS) & (step > 100 * tolerance * norm(field.chord))
-    return Profile(exists, exists | ~stiff | ~lax_shock, field.lift(end))
+    return Profile(exists, exists | ~stiff | ~lax_shock)
 
 
 def other_saddle(law: Law, left: State, speed: Scalar, right: State, known: State) -> State:
@@ -215,7 +225,8 @@ def other_saddle(law: Law, left: State, speed: Scalar, right: State, known: Stat
     starts = [(along, across) for along in (0.1, 0.5, 0.9) for across in (-0.6, -0.15, 0.15, 0.6)]
 
     def newton(_: Index, carry: tuple[Point, Scalar, Scalar]) -> tuple[Point, Scalar, Scalar]:
-        value, rates = field.jacobian(carry[0])
+        X, value = field.lift(carry[0])
+        rates = field.rates(X)
         step = solve(rates, value)
         determinant = rates[0, 0] * rates[1, 1] - rates[0, 1] * rates[1, 0]
         return carry[0] - step * jnp.minimum(1, 0.3 * length / norm(step)), norm(step), determinant
@@ -228,5 +239,5 @@ def other_saddle(law: Law, left: State, speed: Scalar, right: State, known: Stat
         return jnp.where(saddle & new, jnp.sum(norm(Y - taken[:2])), jnp.inf), Y
 
     detours, points = lax.map(search, jnp.array(starts))
-    best = field.lift(pick(points, jnp.argmin(detours)))
+    best = field.lift(pick(points, jnp.argmin(detours)))[0]
     return jnp.where(jnp.isfinite(jnp.min(detours)), best, jnp.nan)

@@ -16,7 +16,7 @@ from .._characteristics.scaling import move_inside
 from .._numerics import dense
 from .._numerics.dense import TINY, largest, pick, put, select
 from .._types import Flag, Index, Scalar
-from .accuracy import Accuracy, Context, accuracy
+from .accuracy import Accuracy, Context, accuracy_for
 from .chain import Chain
 from .equations import EXTRA_ROWS, linearise
 
@@ -134,7 +134,7 @@ def refine(context: Context, chain: Chain, ends: Array, reach: Scalar) -> Refine
         predicting = (s.iterations == 0) & (reach > 0) & ~there
         full = s.arrived & (s.change < 0.03)
         weak = jnp.where(s.change < 1e-3, WEAK, jnp.minimum(0.2 * s.change, 0.02))
-        rows, noise, out_of_steps = linearise_chain(context, chain, accuracy(full), weak)
+        rows, noise, out_of_steps = linearise_chain(context, chain, accuracy_for(full), weak)
         size = largest(rows[..., -1])
         shift = jnp.where(predicting, shifts, 0.0)
         damping = 1e-11 + 1e-5 * size + 1e-8 * predicting

@@ -9,7 +9,7 @@ from .._characteristics.pencil import nonlinearity
 from .._numerics.dense import dot, norm, sign, unit
 from .._numerics.march import Sample, Stages, march
 from .._types import Flag, Index, Scalar, State
-from .accuracy import Context, accuracy, direction_noise
+from .accuracy import Context, accuracy_for, direction_noise
 from .fans import LONGEST_STEP
 
 # After a Newton step this short, one more gives the state and its first derivatives to rounding.
@@ -67,7 +67,7 @@ def state_in_fan(context: Context, fan: Fan, xi: Scalar) -> State:
         goal,
         fan.source,
         unit(fan.target - fan.source),
-        tolerance=accuracy(True).step,
+        tolerance=accuracy_for(True).step,
         first_step=LONGEST_STEP / 2,
         longest_step=LONGEST_STEP,
         max_steps=4 * context.max_steps,

@@ -4,7 +4,8 @@ Every attempt is one loop of refine, certify and repair, so each of those is com
 """
 
 import enum
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,9 +15,10 @@ from jaxtyping import Array
 from .._characteristics.pencil import speeds
 from .._characteristics.scaling import Fit, is_complex, move_inside
 from .._numerics.dense import largest, pick, select
+from .._numerics.kernel import fused
 from .._types import Flag, Index, Scalar
 from . import reading, vacuum
-from .accuracy import Context, accuracy
+from .accuracy import Context
 from .certify import Fault, Finding, certify
 from .chain import Chain, append, empty, placeholder
 from .refine import refine
@@ -52,6 +54,11 @@ _PLAN = np.array(
         (Strategy.continuation, 0.8, -0.15),
     ]
 )
+
+
+def _call(phase: Callable, context: Context, *operands: Any) -> Any:
+    """Each phase is one fused call: the time to compile a call grows much faster than its size."""
+    return fused(phase, fuse=context.fuse)(context, *operands)
 
 
 def strategy_of(attempt: Index) -> Index:
@@ -95,15 +102,15 @@ class _Attempt(NamedTuple):
 
 def _round(context: Context, ends: Array, singular_ends: Array, s: _Attempt) -> _Attempt:
     outcome = s.outcome
-    refined = refine(context, outcome.chain, ends, jnp.where(s.repairs == 0, s.reach, 0.0))
+    refined = _call(refine, context, outcome.chain, ends, jnp.where(s.repairs == 0, s.reach, 0.0))
     chain, solved, final = refined.chain, refined.converged, refined.arrived
     unsolved = Finding(jnp.asarray(int(Fault.invalid)), jnp.asarray(0), jnp.zeros(2), ends)
-    finding = lax.cond(solved, lambda: certify(context, chain, accuracy(final), final), lambda: unsolved)
+    finding = lax.cond(solved, lambda: _call(certify, context, chain, final), lambda: unsolved)
     passed = finding.fault == Fault.none
     repaired, possible = lax.cond(
         passed,
         lambda: (chain, jnp.asarray(False)),
-        lambda: repair(context, chain, solved, finding, singular_ends),
+        lambda: _call(repair, context, chain, solved, finding, singular_ends),
     )
     overflows = possible & (repaired.count > chain.capacity)
     retry = possible & ~overflows & (s.repairs < jnp.where(s.reach > 0, _MAX_REPAIRS, 2 * _MAX_REPAIRS))
@@ -139,9 +146,9 @@ def search(context: Context, fit: Fit, ends: Array, capacity: int, skip: Flag) -
         applies = jnp.where(draining, fit.can_drain & (law.num_speeds > 1), ~given_vacuum)
         _, *setting = pick(jnp.asarray(_PLAN), outcome.attempts)
         proposals = [
-            lambda: _trivial(context, ends, outcome.attempts, capacity),
-            lambda: vacuum.propose(context, ends, fit.vacuum, capacity),
-            lambda: reading.propose(context, ends, singular_ends, *setting, capacity),
+            lambda: _call(_trivial, context, ends, outcome.attempts, capacity),
+            lambda: _call(vacuum.propose, context, ends, fit.vacuum, capacity),
+            lambda: _call(reading.propose, context, ends, singular_ends, *setting, capacity),
         ]
         if law.num_speeds == 1:
             proposals[Strategy.vacuum] = lambda: outcome.chain

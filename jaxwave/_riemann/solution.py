@@ -49,8 +49,6 @@ class Solution(eqx.Module):
     right: State
     stats: dict[str, Index]
     _interior: Interior
-    _fuse: bool = eqx.field(static=True)
-    _max_steps: int = eqx.field(static=True)
 
     @property
     def system(self) -> System:
@@ -112,7 +110,6 @@ def _in_vacuum(layout: Layout, given: Array, xi: Scalar) -> State:
 
 def _state_at(solution: Solution, xi: Scalar) -> State:
     context, chain, layout, states = solution._interior
-    context = context._replace(max_steps=solution._max_steps)
     passed = jnp.sum((jnp.arange(chain.capacity) < chain.count) & (layout.edges[:, 1] <= xi))
     i = jnp.minimum(passed, chain.capacity - 1)
     edges, kind = layout.edges[i], chain.links.kind[i]
@@ -121,7 +118,7 @@ def _state_at(solution: Solution, xi: Scalar) -> State:
     (source, target), speeds = select(layout.backward[i], (ends[0][::-1], edges[::-1]), ends)
     fan = Fan(source, target, chain.links.left_family[i], *speeds)
     finite = jnp.where(inside, xi, 0.0)
-    in_fan = differentiable_kernel(_in_fan, fuse=solution._fuse)(context, fan, finite, inside & (kind == FAN))
+    in_fan = differentiable_kernel(_in_fan, fuse=context.fuse)(context, fan, finite, inside & (kind == FAN))
     given = jnp.stack([chain.links.left_family[i], chain.links.right_family[i]]) < 0
     in_vacuum = _in_vacuum(layout, given, finite)
     state = jnp.where(inside, jnp.where(kind == VACUUM, in_vacuum, in_fan), states[passed])
@@ -142,7 +139,7 @@ def _balance_terms(system: System, args: Args, U: State) -> Array:
 
 @eqx.filter_jit
 def _average(solution: Solution, edges: Array) -> Array:
-    terms = differentiable_kernel(_balance_terms, fuse=solution._fuse)
+    terms = differentiable_kernel(_balance_terms, fuse=solution._interior.context.fuse)
     both = jax.vmap(lambda U: terms(solution.system, solution.args, U))(_evaluate(solution, edges))
     G, F = both[:, 0], both[:, 1]
     # The integral of G is [xi G - F], arranged so that a constant state gives G with no rounding.

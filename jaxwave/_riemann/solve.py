@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 
 from .._characteristics.pencil import Law
 from .._characteristics.scaling import Fit, clearance, fit, move_inside
-from .._numerics.kernel import differentiable_kernel, kernel
+from .._numerics.kernel import differentiable_kernel, fused, kernel
 from .._results import RESULTS, raise_on_failure
 from .._system import System, as_args, as_state, check_shapes, without_defaults
 from .._types import Args, Flag, Index, Scalar, State
@@ -44,7 +44,7 @@ def _first(*failures: tuple[Flag, RESULTS]) -> RESULTS:
 
 
 def _screen(system: System, args: Args, data: Array) -> tuple[Array, Fit, RESULTS]:
-    """The data moved off the boundary, their coordinates, and what is wrong with them, if anything."""
+    """The data in coordinates fitted to them, that fit, and what is wrong with the data, if anything."""
     numbers = [data, *(x for x in jax.tree.leaves(args) if eqx.is_inexact_array(x))]
     # An infinite parameter can be meant, as a limit. If it is not, the flux shows it.
     finite = jnp.all(jnp.isfinite(data)) & ~jnp.any(jnp.stack([jnp.isnan(x).any() for x in numbers]))
@@ -67,7 +67,8 @@ def _screen(system: System, args: Args, data: Array) -> tuple[Array, Fit, RESULT
         (fitted.singular, RESULTS.singular_accumulation),
         (jnp.any(matter & fitted.ends.complex & ~fitted.ends.singular), RESULTS.complex_speeds),
     )
-    return data, fitted, result
+    ends = _coordinates(fitted.law, data, fitted.vacuum)
+    return lax.map(lambda X: move_inside(fitted.law, X), ends), fitted, result
 
 
 def _coordinates(law: Law, data: Array, vacuum: Array) -> Array:
@@ -75,12 +76,11 @@ def _coordinates(law: Law, data: Array, vacuum: Array) -> Array:
     return law.coordinates(jnp.where(vacuum[:, None], data[::-1], data))
 
 
-def _find(system: System, args: Args, data: Array, max_waves: int, max_steps: int) -> _Found:
-    data, fitted, screened = _screen(system, args, data)
+def _find(system: System, args: Args, data: Array, max_waves: int, max_steps: int, fuse: bool) -> _Found:
+    ends, fitted, screened = fused(_screen, fuse=fuse)(system, args, data)
     law = fitted.law
-    ends = lax.map(lambda X: move_inside(law, X), _coordinates(law, data, fitted.vacuum))
     refused = screened != RESULTS.successful
-    outcome = search(Context(law, fitted.speed, max_steps), fitted, ends, max_waves, refused)
+    outcome = search(Context(law, fitted.speed, max_steps, fuse), fitted, ends, max_waves, refused)
     failed = ~outcome.certified
     result = _first(
         (refused, screened),
@@ -113,13 +113,13 @@ def _solve(
     capacity = bare.num_speeds + 6 if max_waves is None else max_waves
     data = jnp.stack([left, jnp.where(algebraic, left, right)])
     frozen = jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, (system, args, data))
-    found = kernel(_find, fuse=fuse)(*frozen, capacity, max_steps)
+    found = kernel(_find, fuse=False)(*frozen, capacity, max_steps, fuse)
 
     solved = found.result == RESULTS.successful
     data = jnp.where(solved, data, 0.0)
-    context = Context(Law(system, args, found.scale, found.logarithmic), found.speed, max_steps)
+    context = Context(Law(system, args, found.scale, found.logarithmic), found.speed, max_steps, fuse)
     ends = _coordinates(context.law, data, found.vacuum)
-    chain = as_function_of_data(context, found.chain, ends, fuse=fuse)
+    chain = as_function_of_data(context, found.chain, ends)
     layout = differentiable_kernel(lay_out, fuse=fuse)(context, chain)
 
     states = context.law.state(chain.states)
@@ -127,9 +127,9 @@ def _solve(
     index = jnp.arange(capacity + 1)[:, None]
     states = jnp.where(index == 0, data[0], jnp.where(index >= chain.count, true_right, states))
     waves, count = list_waves(chain, layout, states)
-    interior = Interior(context._replace(max_steps=None), chain, layout, states)  # type: ignore[arg-type]
+    interior = Interior(context, chain, layout, states)
     right = jnp.where(algebraic, jnp.where(solved, true_right, jnp.nan), right)
-    return Solution(found.result, count, waves, left, right, found.stats, interior, fuse, max_steps)
+    return Solution(found.result, count, waves, left, right, found.stats, interior)
 
 
 def _positive(name: str, value: int) -> int:

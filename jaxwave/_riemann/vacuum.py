@@ -15,7 +15,7 @@ from .._characteristics.pencil import Law, characteristic, gap
 from .._numerics.dense import TINY, dot, largest, norm, sign
 from .._numerics.march import Sample, march
 from .._types import Flag, Index, Scalar, State
-from .accuracy import Context, accuracy
+from .accuracy import Context, accuracy_for
 from .chain import FAN, NONE, VACUUM, Chain, Wave, append, empty, link
 from .fans import LONGEST_STEP
 
@@ -108,7 +108,7 @@ def _drain(context: Context, X: State, family: Index) -> State:
         goal,
         X,
         -1.0 * law.logarithmic,  # type: ignore[operator]
-        tolerance=accuracy(False).step,
+        tolerance=accuracy_for(False).step,
         first_step=LONGEST_STEP / 2,
         longest_step=LONGEST_STEP / 2,
         max_steps=context.max_steps,

@@ -13,7 +13,7 @@ from .._characteristics.pencil import characteristic, gap
 from .._numerics.dense import largest, norm, pick, put, select
 from .._types import Index
 from . import vacuum
-from .accuracy import Context, accuracy, speed_noise
+from .accuracy import Context, accuracy_for, speed_noise
 from .chain import FAN, VACUUM, Chain
 from .equations import across_coincidence
 
@@ -74,7 +74,7 @@ def _place(context: Context, chain: Chain, i: Index, layout: Layout) -> Layout:
     previous = chain.wave(i - 1)
     if law.num_speeds > 1:
         # At a double speed, the mean of the two has all its digits and each alone only half.
-        meets = gaps < accuracy(True).singular * fastest
+        meets = gaps < accuracy_for(True).singular * fastest
         along = lax.stop_gradient((wave.right - wave.left) / wave.strength)
         right = lax.cond(
             wave.resonant & meets[1],
