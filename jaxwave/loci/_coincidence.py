@@ -80,7 +80,7 @@ def _discriminant(chart: Chart, family: Index, point: Array) -> Scalar:
     middle = (dense.pick(speeds, family) + dense.pick(speeds, family + 1)) / 2
     polynomial = _characteristic_polynomial(M - middle * np.eye(M.shape[0]))
 
-    def derivative(order: int, x: Scalar | float) -> Scalar:
+    def derivative(order: int, x: Any) -> Any:
         terms = list(enumerate(polynomial))[order:]
         return sum(c * float(np.prod(range(k, k - order, -1))) * x ** (k - order) for k, c in terms)
 

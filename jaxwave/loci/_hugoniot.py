@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._results import RESULTS, SolverError
-from .._system import System, as_state
+from .._system import System
 from .._types import Args, State
 from ._locus import Arc, Locus
-from ._plane import Chart, Plane, PlaneOptions, plane_of
+from ._plane import Chart, Plane, PlaneOptions, plane_through
 from ._shocks import WEAKEST_SHOCK, jump, search
 from ._tracing import Curve, chord_lengths
 
@@ -52,18 +51,8 @@ def hugoniot(
     These are inequalities between speeds. They do not say that the jump has a viscous profile.
     With more than two variables the others change across the jump, and the locus is a projection.
     """
-    U = np.asarray(as_state(system, state, "state"))
-    if not np.all(np.isfinite(U)):
-        raise SolverError(RESULTS[RESULTS.nonfinite_input], RESULTS.nonfinite_input)
-    plane = plane_of(system, args, **{**options, "at": U})  # type: ignore[arg-type]
+    plane, U = plane_through(system, state, args, **options)
     base = U / np.asarray(plane.law.scale)
-    at_base = plane.survey(base)
-    for failed, result in (
-        (np.any(at_base.margins < -_ROUNDING * plane.chart.margin), RESULTS.left_outside_domain),
-        (not np.all(np.isfinite([at_base.F, at_base.G])), RESULTS.nonfinite_flux),
-    ):
-        if failed:
-            raise SolverError(RESULTS[result], result)
     curve = Curve(plane, _on_hugoniot, base)
     arcs = []
     for line in curve.trace(_seeds(plane, base)):

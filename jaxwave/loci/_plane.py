@@ -13,7 +13,8 @@ from jaxtyping import Array
 
 from .._characteristics.pencil import Law, deflate, pencil
 from .._numerics import eigen
-from .._system import System, as_args, check_shapes, without_defaults
+from .._results import RESULTS, raise_on_failure
+from .._system import System, as_args, as_state, check_shapes, without_defaults
 from .._types import Args, Scalar, State, Tree
 from ._locus import Arc, Locus
 from ._slice import checked_bounds, choose_slice, default_bounds
@@ -23,6 +24,8 @@ _BATCH = 1024
 # The other variables of a shock's far end move as sinh(_STRETCH w), and are given up at
 # |w| = _FARTHEST, 80,000 times their scale: a branch that runs to infinity takes few steps.
 _STRETCH, _FARTHEST = 4.0, 3.0
+# A margin may be negative by this share of its typical size.
+_ON_BOUNDARY = 1e-12
 
 
 class PlaneOptions(TypedDict, total=False):
@@ -139,7 +142,7 @@ class Plane:
     ) -> None:
         self.system, self.args = system, args
         self._found: dict[tuple, Any] = {}
-        check_shapes(system, at, self.args)
+        check_shapes(system, jnp.asarray(at), self.args)
         law = Law(without_defaults(system), self.args, np.ones(at.size))  # type: ignore[arg-type]
 
         def margins(states: np.ndarray) -> np.ndarray:
@@ -238,3 +241,21 @@ def plane_of(
     plane = Plane(*request)
     _recent.append((request, plane))
     return plane
+
+
+def plane_through(
+    system: System, state: Any, args: Args, **options: Any
+) -> tuple[Plane, np.ndarray]:
+    """The plane that holds a state of the user's, and that state, once it has been checked."""
+
+    def require(holds: Any, otherwise: Any) -> None:
+        if not holds:
+            raise_on_failure(None, otherwise)
+
+    U = np.asarray(as_state(system, state, "state"))
+    require(np.all(np.isfinite(U)), RESULTS.nonfinite_input)
+    plane = plane_of(system, args, **options | {"at": U})
+    at = plane.survey(U / np.asarray(plane.law.scale))
+    require(np.all(at.margins >= -_ON_BOUNDARY * plane.chart.margin), RESULTS.left_outside_domain)
+    require(np.all(np.isfinite([at.F, at.G])), RESULTS.nonfinite_flux)
+    return plane, U

@@ -71,7 +71,7 @@ def _correct(equations: Callable, z: Array, tangent: Array, limit: Index) -> _Po
 
 class _Walk(NamedTuple):
     rows: Array  # each a point and its tangent
-    count: Index
+    filled: Index
     z: Array
     tangent: Array
     step: Scalar
@@ -85,7 +85,7 @@ def _walk(
     seed, heading = jnp.split(dense.pick(seeds, index), 2)
 
     def advance(walk: _Walk) -> _Walk:
-        first = walk.count == 0
+        first = walk.filled == 0
         guess = walk.z + walk.step * walk.tangent
         limit = jnp.where(first, _SEED_ITERATIONS, _STEP_ITERATIONS)
         point = _correct(equations, guess, walk.tangent, limit)
@@ -96,9 +96,9 @@ def _walk(
         row = jnp.where(accepted, jnp.concatenate([point.z, point.tangent]), jnp.nan)
         step = jnp.where(accepted, jnp.minimum(1.5 * walk.step, longest), walk.step / 2)
         step = jnp.where(first & accepted, longest, step)
-        count = walk.count + accepted
+        count = walk.filled + accepted
         return _Walk(
-            dense.put(walk.rows, index + walk.count, row),
+            dense.put(walk.rows, index + walk.filled, row),
             count,
             *dense.select(accepted, (point.z, point.tangent), (walk.z, walk.tangent)),
             step,
@@ -224,7 +224,7 @@ def _first_lap(line: np.ndarray, heading: np.ndarray) -> int:
     for k in np.flatnonzero((ahead[:-1] < 0) & (ahead[1:] >= 0)):
         chord = line[k : k + 2]
         if distance_to_polyline(line[:1], chord)[0] < _ON_CHORD * chord_lengths(chord)[0]:
-            return k + 1
+            return int(k) + 1
     return 0
 
 

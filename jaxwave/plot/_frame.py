@@ -88,7 +88,12 @@ def _is_three_phase(system: System, args: Args, size: int) -> bool:
     def inside(scale: float) -> list[bool]:
         return [bool(np.all(system.margins(1 / 3 + scale * U, args) >= 0)) for U in rim]
 
-    return all(inside(0.999)) and not any(inside(1.001))
+    try:
+        return all(inside(0.999)) and not any(inside(1.001))
+    except (TypeError, AttributeError, IndexError):
+        if args is not None:
+            raise
+        return False  # the domain needs parameters, and a bare system has none
 
 
 def triangle(**look: Any) -> Polygon:

@@ -152,7 +152,7 @@ def xt_diagram(
         if not wave.is_jump:
             ax.fill([0, *(edges * t)], [0, t, t], color=look["color"], alpha=0.12, lw=0)
             count = int(np.ptp(edges) / (high - low) / _RAY_SPACING) * (wave.kind != "vacuum")
-            rays = np.linspace(*edges, min(count, 12) + 2)
+            rays = np.linspace(edges[0], edges[1], min(count, 12) + 2)
         for speed in rays:
             ax.plot([0, speed * t], [0, t], zorder=2 + wave.is_jump, **look)
     slowest = [-np.inf, *(wave.xi[-1] for wave in waves)]

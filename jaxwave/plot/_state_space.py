@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from .._curves.curve import Curve
 from .._riemann.solution import Solution
 from .._simulate.simulation import Simulation
-from .._system import System, as_args
+from .._system import System
 from .._types import Args
 from ..loci import Arc, Locus
 from . import _style as style
@@ -65,7 +65,8 @@ def state_space(
                 (arc, style.arc_style(arc)) for arc in ([item] if isinstance(item, Arc) else item)
             ]
             for arc, look in sorted(arcs, key=lambda pair: pair[1]["label"]):
-                ax.plot(*frame.place(arc.states).T, **{"zorder": 1.5} | look)
+                look.setdefault("zorder", 1.5)
+                ax.plot(*frame.place(arc.states).T, **look)
     mark(ax, named)
     for path, colour in paths:
         _draw_arrow(ax, path, colour)
@@ -79,22 +80,8 @@ def _system_among(items: tuple) -> tuple[System, Args]:
             return item.system, item.args
     for item in items:
         if isinstance(item, System):
-            args = as_args(item, None)
-            # Its domain may need parameters that nobody has given.
-            return (item if args is not None or _needs_no_args(item) else _nameless(item)), args
-    return _nameless(None), None
-
-
-def _needs_no_args(system: System) -> bool:
-    try:
-        system.margins(np.full(len(system.variables or "uv"), 0.25), None)  # type: ignore[arg-type]
-    except (TypeError, AttributeError, IndexError, ValueError):
-        return False
-    return True
-
-
-def _nameless(system: System | None) -> System:
-    return System(lambda U, args: U, variables=system.variables if system else None)
+            return item, item.parameters
+    return System(lambda U, args: U), None
 
 
 def _size(items: tuple, system: System, ax: Axes | None) -> int:
@@ -124,7 +111,8 @@ def _draw_curve(ax: Axes, frame: Frame, curve: Curve) -> None:
         require_drawable(curve.result, "curve")
     for piece in pieces:
         look = style.wave_style(piece.kind.name, 1.1)
-        ax.plot(*frame.place(piece.states).T, **look | {"label": f"{look['label']} curve"})
+        look["label"] += " curve"
+        ax.plot(*frame.place(piece.states).T, **look)
     ax.plot(*frame.place(curve.start), "o", color=style.INK, ms=3, zorder=4, clip_on=False)
 
 
@@ -149,8 +137,7 @@ def mark(ax: Axes, named: list[tuple[str, np.ndarray]]) -> None:
     if not named:
         return
     dots = np.array([xy for _, xy in named])
-    look = {"color": "white", "mec": style.INK, "mew": 1.0, "ms": 4.5, "clip_on": False}
-    ax.plot(*dots.T, "o", zorder=5, **look)
+    ax.plot(*dots.T, "o", color="white", mec=style.INK, ms=4.5, zorder=5, clip_on=False)
     outlines = [line.get_xydata() for line in ax.lines]
     outlines += [patch.get_path().vertices for patch in ax.patches]
     obstacles = np.concatenate([_resample(_in_points(ax, xy)) for xy in outlines if np.size(xy)])

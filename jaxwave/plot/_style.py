@@ -3,7 +3,6 @@
 import re
 from typing import Any
 
-import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 
 from ..loci import Arc
@@ -94,6 +93,8 @@ def symbol(name: str) -> str:
 
 
 def new_axes(width: float, height: float, rows: int = 1, columns: int = 1) -> list[Axes]:
+    import matplotlib.pyplot as plt  # only now: with axes of your own, no backend is started
+
     size = (width, height)
     _, grid = plt.subplots(
         rows, columns, figsize=size, layout="constrained", sharex=True, squeeze=False
@@ -112,5 +113,6 @@ def legend(ax: Axes, *others: Axes, **placement: Any) -> None:
     if entries:
         columns = 5 if sum(len(label) + 8 for label in entries) < 75 else 3
         above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": columns}
-        look = {"frameon": False, "fontsize": "small", "handlelength": 2.8, "columnspacing": 1.2}
-        ax.legend(entries.values(), entries, borderaxespad=0.2, **(look | (placement or above)))
+        look: dict[str, Any] = {"frameon": False, "fontsize": "small", "borderaxespad": 0.2}
+        look |= {"handlelength": 2.8, "columnspacing": 1.2} | (placement or above)
+        ax.legend(entries.values(), entries, **look)

@@ -30,7 +30,8 @@ def require_drawable(result: Any, what: str) -> None:
             f"This is a batch. Take one {what}: `jax.tree.map(lambda x: x[i], batch)`."
         )
     if failed:
-        raise ValueError(f"This {what} failed, so there is nothing to draw. {RESULTS[result]}")
+        reason = RESULTS[result]  # type: ignore[misc]
+        raise ValueError(f"This {what} failed, so there is nothing to draw. {reason}")
 
 
 def waves_of(solution: Solution) -> list[Wave]:
