@@ -73,7 +73,9 @@ def solve(matrix: Matrix, rhs: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
     if size <= 3:
         cofactors = adjugate(matrix)
         determinant = dot(matrix[0], cofactors[:, 0])
-        return (matmul(cofactors, columns) / jnp.where(determinant == 0, TINY, determinant)).reshape(rhs.shape)
+        return (
+            matmul(cofactors, columns) / jnp.where(determinant == 0, TINY, determinant)
+        ).reshape(rhs.shape)
     rows = jnp.arange(size)
     weight = lax.stop_gradient(jnp.max(jnp.abs(matrix), axis=1, keepdims=True))
     table = jnp.concatenate([matrix, columns], axis=1) / jnp.where(weight > 0, weight, 1.0)

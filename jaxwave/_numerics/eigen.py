@@ -109,7 +109,9 @@ def _cubic_spectrum(M: Matrix) -> Spectrum:
     half_gap = jnp.where(apart, jnp.sqrt(jnp.where(apart, square, 1.0)), 0.0)
     low, high = -outer / 2 - half_gap, -outer / 2 + half_gap
     real = jnp.where(q < 0, jnp.stack([outer, low, high]), jnp.stack([low, high, outer]))
-    imaginary = jnp.where((p < 0) | (cosine > 2), radius * jnp.sqrt(jnp.sqrt(1 + cosine)), jnp.sqrt(-square))
+    imaginary = jnp.where(
+        (p < 0) | (cosine > 2), radius * jnp.sqrt(jnp.sqrt(1 + cosine)), jnp.sqrt(-square)
+    )
     real = jnp.where((p < 0) | (cosine > 2), 0.0, real)
     return Spectrum(mean + real, lax.stop_gradient(jnp.where(imaginary > 0, imaginary, 0.0)))
 

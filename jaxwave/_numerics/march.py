@@ -83,7 +83,7 @@ def march(
     tolerance: Scalar | float,
     first_step: Scalar | float,
     longest_step: Scalar | float,
-    max_steps: Index | int,
+    max_steps: Scalar | int,
     observe: Callable[[Any, Stages], Any] = lambda record, _: record,
     record: Any = None,
     blank_note: Any = None,
@@ -115,14 +115,18 @@ def march(
         X, sample = jax.tree.map(lambda x: x[-1], (stages.X, stages.sample))
         size = lax.stop_gradient(jnp.abs(length))
         noise = size * lax.stop_gradient(jnp.maximum(sample.noise, s.sample.noise))
-        error = size * largest(jnp.sum(_weights(order, _STAGES)[:, None] * stages.sample.slope, axis=0))
+        error = size * largest(
+            jnp.sum(_weights(order, _STAGES)[:, None] * stages.sample.slope, axis=0)
+        )
         ratio = lax.stop_gradient(error / (tolerance + noise))
         starting = s.steps == 0
         accepted = starting | (ratio <= 1)
         growth = jnp.exp(jnp.log(ratio + 1e-30) * jnp.where(high, -1 / 8, -1 / 5))
         proposal = size * jnp.where(growth > 0, jnp.clip(0.85 * growth, 0.2, 8.0), 0.2)
         cut_short = accepted & (size < s.step)
-        step = jnp.minimum(jnp.where(cut_short, jnp.maximum(s.step, proposal), proposal), longest_step)
+        step = jnp.minimum(
+            jnp.where(cut_short, jnp.maximum(s.step, proposal), proposal), longest_step
+        )
         curvature = (sample.slope - s.sample.slope) / jnp.where(size > 0, length, jnp.inf)
         record = select(starting, s.record, observe(s.record, stages))
         remaining, arrived = goal(X, sample, record)
@@ -133,7 +137,9 @@ def march(
         return select(accepted, moved, s)._replace(step=step, steps=s.steps + 1)
 
     def unfinished(s: March) -> Flag:
-        return ~s.arrived & (s.steps < max_steps) & (s.step > _SHORTEST_STEP) & ~jnp.isnan(s.remaining)
+        return (
+            ~s.arrived & (s.steps < max_steps) & (s.step > _SHORTEST_STEP) & ~jnp.isnan(s.remaining)
+        )
 
     zero = jnp.zeros(())
     initial = March(

@@ -1,5 +1,6 @@
 """How hard to work: roughly while the search moves, and to full accuracy on a final candidate."""
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,12 +19,14 @@ class Accuracy(NamedTuple):
     balance: Scalar  # how far an equation may be from holding
     slack: Scalar  # how far an inequality between speeds may be from holding
     descent: Scalar  # the rate at which a fan's speed may fall; the dip is its square
-    singular: Scalar  # the relative gap between two speeds that counts as a coincidence
+    meeting: Scalar  # the relative gap between two speeds at which a fan is split
+    singular: Scalar  # the relative gap at which an end of a fan counts as a coincidence
     standoff: Scalar  # the share of a fan left to extrapolation there; the error is its cube
+    effort: Scalar  # the most steps along a fan, if the user allows as many
 
 
-_ROUGH = (3e-6, 1e-3, 1e-4, 2e-3, 1e-3, 2e-2)
-_FULL = (3e-12, 1e-9, 1e-9, 1e-5, 1e-6, 1e-3)
+_ROUGH = (3e-6, 1e-3, 1e-4, 2e-3, 5e-3, 1e-3, 2e-2, 200.0)
+_FULL = (3e-12, 1e-9, 1e-9, 1e-5, 1e-4, 1e-6, 1e-3, math.inf)
 
 
 def accuracy_for(full: Flag | bool) -> Accuracy:

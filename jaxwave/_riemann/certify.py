@@ -34,14 +34,15 @@ class Fault(enum.IntEnum):
     none = 0
     no_profile = 1
     liu = 2  # a slower shock lies on the way
-    coincidence_inside = 3  # a fan must be split
+    no_coincidence = 3  # where a fan was split
     outside_family = 4  # a jump is faster than the next family, or slower than the one before
     out_of_order = 5  # this wave overtakes the next
     too_fast = 6  # a jump outruns the characteristics on its left
     too_slow = 7  # those on its right outrun it
     expansion = 8  # both
     falling = 9  # a fan's speed falls somewhere
-    invalid = 10  # an equation fails, or a state is outside the domain or not hyperbolic
+    coincidence_inside = 10  # a fan must be split
+    invalid = 11  # an equation fails, or a state is outside the domain or not hyperbolic
 
 
 class Finding(NamedTuple):
@@ -79,23 +80,34 @@ def _edges(context: Context, wave: Wave, table: Array, i: Index, accuracy: Accur
     return _Edges(left, right, own, fastest, fastest * (accuracy.slack + noise))
 
 
-def _check_fan(context: Context, wave: Wave, edges: _Edges, accuracy: Accuracy, final: Flag) -> tuple:
+def _check_fan(
+    context: Context, wave: Wave, edges: _Edges, accuracy: Accuracy, final: Flag
+) -> tuple:
     course = fans.course(wave, edges.left, edges.right, accuracy)
     survey = fans.survey(context, course, edges.fastest, accuracy)
-    invalid = ~(survey.miss < accuracy.balance) | (survey.gap < 0) | (survey.margin < -accuracy.balance)
+    invalid = (
+        ~(survey.miss < accuracy.balance) | (survey.gap < 0) | (survey.margin < -accuracy.balance)
+    )
     width = edges.own[1] - edges.own[0]
     reversed_ = width < -edges.slack
     # A fan along which no speed changes is a contact, and a contact is a jump.
     flat = final & (width <= edges.slack) & (wave.strength > _LOCAL)
     flat &= ~wave.attached_left & ~wave.attached_right
-    falls = survey.falls & (wave.strength > accuracy.balance)
-    end_gap = jnp.minimum(gap(edges.left, wave.left_family), gap(edges.right, wave.left_family))
-    meets = final & (survey.gap < 0.05 * end_gap) & (survey.gap < 1e-4 * edges.fastest)
+    end_gaps = gap(edges.left, wave.left_family), gap(edges.right, wave.left_family)
+    meets = (survey.gap < 0.05 * jnp.minimum(*end_gaps)) & (
+        survey.gap < accuracy.meeting * edges.fastest
+    )
+    # Samples just off the curve see the other side of a coincidence, where the speed may fall.
+    spots = jnp.stack([survey.falls_from.distance, survey.falls_to.distance])
+    blur = meets & (largest(spots - survey.narrowest.distance) < 0.02 * survey.length)
+    falls = survey.falls & (wave.strength > accuracy.balance) & ~blur
+    apart = wave.resonant & (end_gaps[1] > 3 * accuracy.meeting * edges.fastest)
     finding = _finding(
         wave,
         (invalid, Fault.invalid),
         (falls | reversed_ | flat, Fault.falling),
-        (meets, Fault.coincidence_inside),
+        (meets & ~falls, Fault.coincidence_inside),
+        (apart & final & (wave.next_family >= wave.right_family), Fault.no_coincidence),
         point=survey.narrowest.X,
     )
     marks = survey.falls_from, survey.falls_to
@@ -189,7 +201,9 @@ def certify(context: Context, chain: Chain, final: Flag) -> Finding:
         apart = gap(edges.left, wave.left_family) > 100 * wave.strength * edges.fastest
         weak = (wave.strength < _LOCAL) & apart & (wave.left_family == wave.right_family)
         weak |= ~final & (wave.strength < _ROUGHLY_LOCAL)
-        needed = (wave.kind == JUMP) & (worst.fault == 0) & ~weak & (wave.strength > accuracy.balance)
+        needed = (
+            (wave.kind == JUMP) & (worst.fault == 0) & ~weak & (wave.strength > accuracy.balance)
+        )
         check = lambda: graver(worst, _check_admissible(context, wave, edges, accuracy), i)  # noqa: E731
         return lax.cond(needed, check, lambda: worst)
 

@@ -105,7 +105,7 @@ class Chain(NamedTuple):
 
 
 def _attached(first: Link, second: Link) -> Flag:
-    fan_and_jump = (first.kind * second.kind == FAN * JUMP)
+    fan_and_jump = first.kind * second.kind == FAN * JUMP
     return fan_and_jump & (first.right_family == second.left_family)
 
 
@@ -128,7 +128,9 @@ def placeholder(speeds: Array, family: Index, X: State) -> Link:
 
 
 def empty(left: State, capacity: int) -> Chain:
-    blank = jax.tree.map(lambda x: jnp.broadcast_to(x, (capacity, *x.shape)), link(NONE, (0, 0), left))
+    blank = jax.tree.map(
+        lambda x: jnp.broadcast_to(x, (capacity, *x.shape)), link(NONE, (0, 0), left)
+    )
     return Chain(left, blank, jnp.asarray(0))
 
 

@@ -18,12 +18,15 @@ def _sensitivities(
     size = context.law.size
     displaced, origin = perturb(context, moving)
     rows, slopes = forward_jacobian(
-        lambda offset: linearise_chain(displaced(offset), chain, accuracy_for(True), WEAK).rows, origin
+        lambda offset: linearise_chain(displaced(offset), chain, accuracy_for(True), WEAK).rows,
+        origin,
     )
     extra = 2 * size * ends_move
     residuals = jnp.pad(slopes[:, :, -1], ((0, 0), (0, 0), (0, extra)))
     shifts = jnp.asarray(np.eye(2 * size, origin.size + extra, origin.size).reshape(2, size, -1))
-    step = least_squares(rows[..., :-1], residuals, chain.count, shifts, context.law.is_algebraic, 1e-11)
+    step = least_squares(
+        rows[..., :-1], residuals, chain.count, shifts, context.law.is_algebraic, 1e-11
+    )
     slopes = step.states, context.speed * step.speeds
     return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0.0), slopes)
 

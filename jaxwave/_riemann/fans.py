@@ -16,6 +16,8 @@ from .chain import Wave
 
 # No step is longer, so that a logarithmic variable falls by a bounded factor in each.
 LONGEST_STEP = 1.0
+# A flow whose steps are shorter has met a singular point, and more of them would not help.
+_STALLED = 1e-4
 # The share of a fan that is left when it counts as caught in a funnel. Stiffness is its inverse.
 _FUNNEL = 0.01
 
@@ -52,7 +54,9 @@ def _funnelled(law: Law, course: Course, X: State, speed: Scalar, separation: Sc
     vertex of the saturation triangle. The flow is too stiff to follow further, and needs no aim.
     """
     lag = jnp.abs(speed - course.target_speed)
-    narrow = (course.standoff > 0) & (lag < _FUNNEL * course.width) & (separation < 5 * _FUNNEL * lag)
+    narrow = (
+        (course.standoff > 0) & (lag < _FUNNEL * course.width) & (separation < 5 * _FUNNEL * lag)
+    )
 
     def balances() -> Flag:
         # The flux must be about to reach the target's, or the funnel leads somewhere else.
@@ -65,7 +69,9 @@ def _funnelled(law: Law, course: Course, X: State, speed: Scalar, separation: Sc
     return lax.cond(narrow, balances, lambda: narrow) if law.num_speeds > 1 else jnp.asarray(False)
 
 
-def _goal(course: Course, accuracy: Accuracy, X: State, slope: State, funnelled: Flag) -> tuple[Scalar, Flag]:
+def _goal(
+    course: Course, accuracy: Accuracy, X: State, slope: State, funnelled: Flag
+) -> tuple[Scalar, Flag]:
     """The point of the curve that is nearest the target, as closely as Newton's method can use."""
     offset = course.target - X
     ahead = dot(offset, slope)
@@ -77,7 +83,9 @@ def _goal(course: Course, accuracy: Accuracy, X: State, slope: State, funnelled:
 def _landing(course: Course, end: March) -> State:
     ahead = dot(course.target - end.X, end.sample.slope)
     landing = end.X + ahead * end.sample.slope + ahead**2 / 2 * end.curvature
-    return jnp.where(jnp.isinf(end.remaining), course.target, jnp.where(end.arrived, landing, jnp.nan))
+    return jnp.where(
+        jnp.isinf(end.remaining), course.target, jnp.where(end.arrived, landing, jnp.nan)
+    )
 
 
 class Passage(NamedTuple):
@@ -87,7 +95,9 @@ class Passage(NamedTuple):
     out_of_steps: Flag
 
 
-def flow(context: Context, course: Course, source: State, accuracy: Accuracy) -> tuple[State, Passage]:
+def flow(
+    context: Context, course: Course, source: State, accuracy: Accuracy
+) -> tuple[State, Passage]:
     """Where the curve from `source` passes the target, and how."""
 
     def field(X: State, heading: State) -> Sample:
@@ -108,10 +118,15 @@ def flow(context: Context, course: Course, source: State, accuracy: Accuracy) ->
         tolerance=accuracy.step,
         first_step=LONGEST_STEP / 2,
         longest_step=LONGEST_STEP,
-        max_steps=context.max_steps,
+        max_steps=jnp.minimum(context.max_steps, accuracy.effort),
         blank_note=(jnp.zeros(()), jnp.zeros(())),
     )
-    passage = Passage(end.sample.slope, end.noise, jnp.isinf(end.remaining), end.steps >= context.max_steps)
+    passage = Passage(
+        end.sample.slope,
+        end.noise,
+        jnp.isinf(end.remaining),
+        (end.steps >= context.max_steps) & (end.step > _STALLED),
+    )
     return _landing(course, end), passage
 
 
@@ -163,7 +178,9 @@ def _observe(record: _Record, stages: Stages, descent: Scalar, orientation: Scal
     note, distance = stages.sample.note, stages.distance
     # A kink in the flux drops the speed with no rate to show for it.
     drop = orientation * (note.speed[-1] - note.speed[0]) * sign(distance[-1] - distance[0])
-    falling = (note.rate < -descent) | (drop < -descent * (jnp.abs(distance[-1] - distance[0]) + 1e-2))
+    falling = (note.rate < -descent) | (
+        drop < -descent * (jnp.abs(distance[-1] - distance[0]) + 1e-2)
+    )
 
     def locate() -> tuple[Mark, Mark]:
         first = jnp.argmin(jnp.where(falling, distance, jnp.inf))
@@ -212,8 +229,10 @@ def survey(context: Context, course: Course, fastest: Scalar, accuracy: Accuracy
         tolerance=accuracy.step,
         first_step=longest,
         longest_step=longest,
-        max_steps=context.max_steps,
-        observe=lambda record, stages: _observe(record, stages, accuracy.descent * fastest, orientation),
+        max_steps=jnp.minimum(context.max_steps, accuracy.effort),
+        observe=lambda record, stages: _observe(
+            record, stages, accuracy.descent * fastest, orientation
+        ),
         record=_Record(Mark(far, source), Mark(zero, source), Mark(zero, source), far, far),
         blank_note=_Note(zero, zero, far, far),
     )

@@ -14,7 +14,19 @@ from jaxtyping import Array, Float
 
 from .._characteristics.pencil import Law, Pencil, deflate, evolution_matrix, pencil
 from .._numerics import eigen
-from .._numerics.dense import EPSILON, TINY, dot, largest, matmul, norm, pick, select, sign, solve, unit
+from .._numerics.dense import (
+    EPSILON,
+    TINY,
+    dot,
+    largest,
+    matmul,
+    norm,
+    pick,
+    select,
+    sign,
+    solve,
+    unit,
+)
 from .._numerics.march import March, Sample, march
 from .._system import split_variables
 from .._types import Flag, Index, Scalar, State
@@ -51,7 +63,11 @@ class Field(NamedTuple):
     def _pencil(self, X: State) -> Pencil:
         """With `F - speed G` for the flux, and with `D B` for `B`."""
         law, at = self.law, pencil(self.law, X)
-        viscous = at.B if law.system.viscosity is None else matmul(law.system.D(law.state(X), law.args), at.B)
+        viscous = (
+            at.B
+            if law.system.viscosity is None
+            else matmul(law.system.D(law.state(X), law.args), at.B)
+        )
         return Pencil(at.F - self.speed * at.G, at.G, at.A - self.speed * at.B, viscous)
 
     def _imbalance(self, X: State) -> State:
@@ -98,7 +114,9 @@ class _Shot(NamedTuple):
     to_middle: Flag  # stop half-way along the chord, or else in the basin of the far end
 
 
-def _leave(field: Field, rates: Array, forward: Flag, side: Scalar, tolerance: Scalar) -> tuple[Point, Scalar]:
+def _leave(
+    field: Field, rates: Array, forward: Flag, side: Scalar, tolerance: Scalar
+) -> tuple[Point, Scalar]:
     """A point on the orbit that leaves a saddle: the left end forward, or the right one backward."""
     sense = jnp.where(forward, 1.0, -1.0)
     pair = eigen.eigenpair(sense * rates, 1)
@@ -131,9 +149,13 @@ def _shoot(field: Field, shot: _Shot, basin: Scalar, tolerance: Scalar) -> March
         to_plane = dot(middle - Y, axis) / jnp.maximum(dot(sample.slope, axis), 0.05)
         distance = norm(target - Y)
         # Toward a sonic end the orbit crawls, so take it as arrived once it heads straight there.
-        crawling = (dot(sample.slope, target - Y) > 0.98 * distance) & (sample.note < basin * distance)
+        crawling = (dot(sample.slope, target - Y) > 0.98 * distance) & (
+            sample.note < basin * distance
+        )
         captured = (distance < 1e-3 * length) | (crawling & (distance < _NEAR * length))
-        arrived = jnp.where(shot.to_middle, jnp.abs(to_plane) < 0.1 * jnp.sqrt(tolerance) * length, captured)
+        arrived = jnp.where(
+            shot.to_middle, jnp.abs(to_plane) < 0.1 * jnp.sqrt(tolerance) * length, captured
+        )
         remaining = jnp.where(shot.to_middle, to_plane, 0.8 * distance)
         return jnp.where(distance > _ESCAPED * length, jnp.nan, remaining), arrived
 
@@ -165,7 +187,9 @@ def connection(law: Law, left: State, speed: Scalar, right: State, accuracy: Acc
         end = jnp.where(forward, left, right)
         field = field_of(law, end, speed, right)._replace(left=left)
         rates = field.rates(end)
-        shot = _Shot(*_leave(field, rates, forward, jnp.ones(()), accuracy.step), forward, jnp.asarray(True))
+        shot = _Shot(
+            *_leave(field, rates, forward, jnp.ones(()), accuracy.step), forward, jnp.asarray(True)
+        )
         return _sideways(field, _shoot(field, shot, jnp.zeros(()), accuracy.step))
 
     halves = lax.map(half, jnp.array([True, False]))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._characteristics.pencil import gap
 from .._numerics.dense import norm, pick, put, select
 from .._types import Flag, Index, Scalar
 from .accuracy import Context
@@ -27,6 +28,7 @@ class _Run(NamedTuple):
     stop: Index
     amplitude: Scalar
     moment: Scalar  # of xi, weighted by amplitude
+    resonant: Flag  # whether it starts at a coincidence
 
 
 def _cell(layers: Layers, j: Index) -> _Run:
@@ -41,27 +43,38 @@ def _cell(layers: Layers, j: Index) -> _Run:
     fan = near & (slope > 0.5) & (slope < 1.7)
     jump = (jnp.abs(slope + 0.25) > 0.75) | (steep & ~(near & (slope > 0.1)))
     kind = jnp.where(fan, FAN, jnp.where(jump, JUMP, NONE))
-    return _Run(kind, jnp.where(fan, family, 0), j, j + 1, amplitude, amplitude * jnp.mean(xi))
+    before, here, after = (gap(pick(layers.speeds, j + shift), family) for shift in (-1, 0, 1))
+    resonant = fan & (here < jnp.minimum(before, after)) & (here < 4 * jnp.sqrt(layers.eps))
+    return _Run(
+        kind, jnp.where(fan, family, 0), j, j + 1, amplitude, amplitude * jnp.mean(xi), resonant
+    )
 
 
 def _runs(layers: Layers, capacity: int) -> tuple[_Run, Index]:
     def scan(j: Index, carry: tuple[_Run, Index, _Run]) -> tuple[_Run, Index, _Run]:
         runs, count, run = carry
         cell = _cell(layers, j)
-        same = (cell.kind == run.kind) & (cell.family == run.family) & (j < CELLS)
-        longer = run._replace(stop=j + 1, amplitude=run.amplitude + cell.amplitude, moment=run.moment + cell.moment)
+        same = (cell.kind == run.kind) & (cell.family == run.family) & ~cell.resonant & (j < CELLS)
+        longer = run._replace(
+            stop=j + 1, amplitude=run.amplitude + cell.amplitude, moment=run.moment + cell.moment
+        )
         keep = ~same & (run.kind != NONE) & (run.amplitude > _FAINT * layers.length)
         runs = jax.tree.map(lambda x, y: put(x, count, y), runs, run)
         return runs, jnp.minimum(count + keep, capacity - 1), select(same, longer, cell)
 
     zero = jnp.asarray(0)
-    nothing = _Run(zero, zero, zero, zero, jnp.zeros(()), jnp.zeros(()))
+    nothing = _Run(zero, zero, zero, zero, jnp.zeros(()), jnp.zeros(()), jnp.asarray(False))
     blank = jax.tree.map(lambda x: jnp.zeros(capacity, x.dtype), nothing)
     return lax.fori_loop(0, CELLS + 1, scan, (blank, zero, nothing))[:2]
 
 
 def propose(
-    context: Context, ends: Array, singular_ends: Array, sharpness: Scalar, doubt: Scalar, capacity: int
+    context: Context,
+    ends: Array,
+    singular_ends: Array,
+    sharpness: Scalar,
+    doubt: Scalar,
+    capacity: int,
 ) -> Chain:
     """A jump whose speed is within `doubt` corner widths of an eigenvalue is read as sonic."""
     layers = sharpen(context, ends, sharpness)
@@ -69,7 +82,9 @@ def propose(
     corner, last_family = jnp.sqrt(layers.eps), context.law.num_speeds - 1
 
     # Out of a state where all speeds are equal, a rounded corner looks like a fan of another family.
-    blurred = (runs.kind[0] == FAN) & (pick(layers.xi, runs.stop[0]) - layers.speeds[0, 0] < 6 * corner)
+    blurred = (runs.kind[0] == FAN) & (
+        pick(layers.xi, runs.stop[0]) - layers.speeds[0, 0] < 6 * corner
+    )
     first = (singular_ends[0] & blurred & (count > 1)).astype(int)
     count -= first
 
@@ -87,9 +102,17 @@ def propose(
         right = jnp.sum(pick(layers.speeds, here.stop) < speed + doubt * corner) - 1
         left = jnp.where((before.kind == FAN) & touch(before, here), before.family, left)
         right = jnp.where((after.kind == FAN) & touch(here, after), after.family, right)
-        families = jnp.where(here.kind == FAN, here.family, jnp.clip(jnp.stack([left, right]), 0, last_family))
-        resonant = (after.kind == FAN) & (after.family != here.family) & touch(here, after)
-        new = link(here.kind, (families[0], families[1]), pick(layers.X, here.stop), speed, resonant)
+        families = jnp.where(
+            here.kind == FAN, here.family, jnp.clip(jnp.stack([left, right]), 0, last_family)
+        )
+        resonant = (
+            (after.kind == FAN)
+            & ((after.family != here.family) | after.resonant)
+            & touch(here, after)
+        )
+        new = link(
+            here.kind, (families[0], families[1]), pick(layers.X, here.stop), speed, resonant
+        )
         return new, pick(layers.speeds, jnp.where(i < count, here.start, CELLS))
 
     def extend(carry: tuple[Chain, Index]) -> tuple[Chain, Index]:
@@ -99,11 +122,17 @@ def propose(
         expected = jnp.where(chain.count > 0, chain.link(chain.count - 1).right_family + 1, 0)
         skipped = expected < jnp.where(i < count, new.left_family, last_family + 1)
         # No wave is needed, or even defined, on an end state at which all speeds are equal.
-        skipped &= ~((i == 0) & singular_ends[0]) & ~((i == count) & singular_ends[1] & (chain.link(chain.count - 1).kind == FAN))
+        skipped &= ~((i == 0) & singular_ends[0]) & ~(
+            (i == count) & singular_ends[1] & (chain.link(chain.count - 1).kind == FAN)
+        )
         skipped &= chain.count <= capacity
         state = jnp.where(chain.count > 0, chain.right, chain.left)
-        return append(chain, select(skipped, placeholder(speeds, expected, state), new)), i + ~skipped
+        return append(
+            chain, select(skipped, placeholder(speeds, expected, state), new)
+        ), i + ~skipped
 
-    chain, _ = lax.while_loop(lambda c: c[1] <= count, extend, (empty(ends[0], capacity), jnp.asarray(0)))
+    chain, _ = lax.while_loop(
+        lambda c: c[1] <= count, extend, (empty(ends[0], capacity), jnp.asarray(0))
+    )
     fits = (chain.count > 0) & (chain.count <= capacity)
     return chain.with_states(put(chain.states, chain.count, jnp.where(fits, layers.X[-1], jnp.nan)))

@@ -39,10 +39,14 @@ def linearise_chain(context: Context, chain: Chain, level: Accuracy, weak: Scala
     def add(i: Index, total: Linearisation) -> Linearisation:
         block = linearise(context, chain.wave(i), level, weak)
         rows = put(total.rows, i, block.rows)
-        return Linearisation(rows, total.noise + block.noise, total.out_of_steps | block.out_of_steps)
+        return Linearisation(
+            rows, total.noise + block.noise, total.out_of_steps | block.out_of_steps
+        )
 
     rows = jnp.zeros((chain.capacity, size + EXTRA_ROWS, 2 * size + 2))
-    return lax.fori_loop(0, chain.count, add, Linearisation(rows, jnp.zeros(()), jnp.asarray(False)))
+    return lax.fori_loop(
+        0, chain.count, add, Linearisation(rows, jnp.zeros(()), jnp.asarray(False))
+    )
 
 
 class Step(NamedTuple):
@@ -69,7 +73,9 @@ def least_squares(
 
     def eliminate(i: Index, carry: tuple[Array, Array, Scalar]) -> tuple[Array, Array, Scalar]:
         factors, known, misfit = carry
-        given = jnp.concatenate([jnp.full(size, i == 0), jnp.zeros(1, bool), (i == count - 1) & ~free])
+        given = jnp.concatenate(
+            [jnp.full(size, i == 0), jnp.zeros(1, bool), (i == count - 1) & ~free]
+        )
         shift = jnp.concatenate([shifts[0], jnp.zeros((1, sides)), shifts[1]]) * given[:, None]
         rows = pick(matrix, i)
         rhs = -pick(residual, i) - dense.matmul(rows, shift)
@@ -77,7 +83,8 @@ def least_squares(
         upper = dense.triangularise(jnp.concatenate([known, rows, ridge]), width + 1)
         about_next = upper[size + 1 : width]
         known = jnp.concatenate(
-            [about_next[:, size + 1 : width], jnp.zeros((size, size + 1)), about_next[:, width:]], axis=1
+            [about_next[:, size + 1 : width], jnp.zeros((size, size + 1)), about_next[:, width:]],
+            axis=1,
         )
         return put(factors, i, upper[:width]), known, jnp.maximum(misfit, upper[width, width])
 
@@ -138,7 +145,9 @@ def refine(context: Context, chain: Chain, ends: Array, reach: Scalar) -> Refine
         size = largest(rows[..., -1])
         shift = jnp.where(predicting, shifts, 0.0)
         damping = 1e-11 + 1e-5 * size + 1e-8 * predicting
-        step = least_squares(rows[..., :-1], rows[..., -1:], chain.count, shift[..., None], free, damping)
+        step = least_squares(
+            rows[..., :-1], rows[..., -1:], chain.count, shift[..., None], free, damping
+        )
         change = largest(step.states)
         share = jnp.minimum(1.0, jnp.where(predicting, reach, _TRUST) / (change + TINY))
         moved = chain.states + share * step.states[..., 0]
@@ -152,14 +161,31 @@ def refine(context: Context, chain: Chain, ends: Array, reach: Scalar) -> Refine
         # With quadratic convergence, the error that is left follows from the last two changes.
         left_over = change * jnp.minimum(1.0, 10 * change / (s.change + TINY))
         stalled = (change > 0.3 * s.change) & (change < 1e-6) & (size < 1e-14 + 30 * noise)
-        exact = full & (weak == WEAK) & ((left_over < 3e-11) | stalled) & (step.misfit < 3e-10 + 30 * noise)
-        rough = (left_over < jnp.minimum(1e-3, 0.01 * _weakest_tied(chain) + 1e-6)) & (step.misfit < 3e-4)
+        exact = (
+            full
+            & (weak == WEAK)
+            & ((left_over < 3e-11) | stalled)
+            & (step.misfit < 3e-10 + 30 * noise)
+        )
+        rough = (left_over < jnp.minimum(1e-3, 0.01 * _weakest_tied(chain) + 1e-6)) & (
+            step.misfit < 3e-4
+        )
         converged = ~predicting & jnp.where(arrived, exact, rough)
         diverging = (s.iterations >= 4) & (change > 0.9 * s.change) & (change > 1e-4)
         inconsistent = (s.iterations >= 2) & (step.misfit > 1e-6 + 10 * change)
-        failed = ~jnp.isfinite(change) | diverging | inconsistent | (s.iterations + 1 >= _MAX_ITERATIONS)
+        failed = (
+            ~jnp.isfinite(change) | diverging | inconsistent | (s.iterations + 1 >= _MAX_ITERATIONS)
+        )
         chain = select(jnp.isfinite(largest(states)), chain, s.chain)
-        return Refined(chain, arrived, converged, failed & ~converged, change * share, s.iterations + 1, out_of_steps)
+        return Refined(
+            chain,
+            arrived,
+            converged,
+            failed & ~converged,
+            change * share,
+            s.iterations + 1,
+            out_of_steps,
+        )
 
     no = jnp.asarray(False)
     start = Refined(chain, there, no, no, jnp.asarray(0.1), jnp.asarray(0), no)

@@ -34,7 +34,9 @@ def _edit(start: Index, stop: Index, *links: Link, possible: Flag | bool = True)
     return Edit(start, stop, stacked, jnp.asarray(possible))
 
 
-def _fan(family: Index, right: State, wanted: Flag | bool = True, resonant: Flag | bool = False) -> Link:
+def _fan(
+    family: Index, right: State, wanted: Flag | bool = True, resonant: Flag | bool = False
+) -> Link:
     return link(jnp.where(wanted, FAN, NONE), (family, family), right, resonant=resonant)
 
 
@@ -141,11 +143,17 @@ def _mend(context: Context, chain: Chain, finding: Finding) -> Edit:
         ),
         Fault.liu: lambda: _split_by_fan(wave, i, point),
         Fault.coincidence_inside: lambda: _edit(
-            i, i + 1, _fan(family, point, resonant=True), _fan(family, wave.right, True, wave.resonant)
+            i,
+            i + 1,
+            _fan(family, point, resonant=True),
+            _fan(family, wave.right, True, wave.resonant),
         ),
+        Fault.no_coincidence: lambda: _edit(i, i + 1, _fan(family, wave.right)),
         Fault.out_of_order: lambda: _collide(wave, following, i, saddle),
         Fault.too_fast: lambda: _edit(i, i + 1, _fan(family, wave.left), _jump(wave, wave.right)),
-        Fault.too_slow: lambda: _edit(i, i + 1, _jump(wave, wave.right), _fan(wave.right_family, wave.right)),
+        Fault.too_slow: lambda: _edit(
+            i, i + 1, _jump(wave, wave.right), _fan(wave.right_family, wave.right)
+        ),
         Fault.expansion: lambda: _edit(i, i + 1, _fan(family, wave.right)),
         Fault.falling: lambda: _bridge_fall(context, chain, wave, finding),
     }
@@ -166,5 +174,7 @@ def repair(
     context: Context, chain: Chain, solved: Flag, finding: Finding, singular_ends: Array
 ) -> tuple[Chain, Flag]:
     """The next structure to try after a finding, or after a failed solve; and if there is one."""
-    edit = lax.cond(solved, lambda: _mend(context, chain, finding), lambda: _prune(chain, singular_ends))
+    edit = lax.cond(
+        solved, lambda: _mend(context, chain, finding), lambda: _prune(chain, singular_ends)
+    )
     return splice(chain, edit.start, edit.stop, edit.links), edit.possible

@@ -30,6 +30,8 @@ _SHORTEST_REACH = 1e-2
 # Repairs in a row before a step is taken back, and rounds before an attempt is given up.
 _MAX_REPAIRS = 6
 _MAX_ROUNDS = 60
+# With few speeds a viscous guess is cheap, so the first attempt takes back only this many steps.
+_FIRST_PATIENCE = 4
 
 
 class Strategy(enum.IntEnum):
@@ -72,7 +74,9 @@ def _trivial(context: Context, ends: Array, attempt: Index, capacity: int) -> Ch
     chord = ends[1] - ends[0]
     # Any fixed direction will do, provided that no symmetry of the law singles it out.
     detour = jnp.sin((1.0 + np.arange(law.size) ** 2) * (1.0 + attempt // 2)) * ~law.is_algebraic
-    pivot = move_inside(law, ends[0] + along * chord + aside * jnp.minimum(largest(chord), 1.0) * detour)
+    pivot = move_inside(
+        law, ends[0] + along * chord + aside * jnp.minimum(largest(chord), 1.0) * detour
+    )
     real, imaginary = speeds(law, pivot)
     pivot = jnp.where(is_complex(real, imaginary), jnp.nan, pivot)
 
@@ -98,6 +102,7 @@ class _Attempt(NamedTuple):
     reach: Scalar  # of the next step from it; zero for a guess, which has nothing to go back to
     repairs: Index  # since then
     rounds: Index
+    patience: Index  # how many more steps may be taken back
 
 
 def _round(context: Context, ends: Array, singular_ends: Array, s: _Attempt) -> _Attempt:
@@ -113,13 +118,18 @@ def _round(context: Context, ends: Array, singular_ends: Array, s: _Attempt) -> 
         lambda: _call(repair, context, chain, solved, finding, singular_ends),
     )
     overflows = possible & (repaired.count > chain.capacity)
-    retry = possible & ~overflows & (s.repairs < jnp.where(s.reach > 0, _MAX_REPAIRS, 2 * _MAX_REPAIRS))
+    retry = (
+        possible & ~overflows & (s.repairs < jnp.where(s.reach > 0, _MAX_REPAIRS, 2 * _MAX_REPAIRS))
+    )
     easy = (s.repairs == 0) & (refined.iterations <= 4)
-    reach = jnp.where(passed, jnp.minimum(s.reach * jnp.where(easy, 2.0, 1.2), _LONGEST_REACH), s.reach)
+    reach = jnp.where(
+        passed, jnp.minimum(s.reach * jnp.where(easy, 2.0, 1.2), _LONGEST_REACH), s.reach
+    )
     # A step that the data cut short must be halved from the length that it had.
     taken = jnp.minimum(s.reach, 4 * largest(ends - jnp.stack([s.retreat.left, s.retreat.right])))
     reach = jnp.where(passed | retry, reach, 0.4 * taken)
-    alive = retry | (reach > _SHORTEST_REACH)
+    patience = s.patience - ~(passed | retry)
+    alive = retry | ((reach > _SHORTEST_REACH) & (patience >= 0))
     outcome = Outcome(
         select(passed | retry, repaired, s.retreat),
         passed & final,
@@ -131,7 +141,7 @@ def _round(context: Context, ends: Array, singular_ends: Array, s: _Attempt) -> 
     )
     retreat = select(passed, chain, s.retreat)
     rounds = jnp.where(alive, s.rounds + 1, _MAX_ROUNDS)
-    return _Attempt(outcome, retreat, reach, jnp.where(retry, s.repairs + 1, 0), rounds)
+    return _Attempt(outcome, retreat, reach, jnp.where(retry, s.repairs + 1, 0), rounds, patience)
 
 
 def search(context: Context, fit: Fit, ends: Array, capacity: int, skip: Flag) -> Outcome:
@@ -156,7 +166,12 @@ def search(context: Context, fit: Fit, ends: Array, capacity: int, skip: Flag) -
         viable = applies & jnp.isfinite(largest(chain.states))
         reach = jnp.where(strategy == Strategy.continuation, _FIRST_REACH, 0.0)
         outcome = outcome._replace(chain=chain, attempts=outcome.attempts + 1)
-        start = _Attempt(outcome, chain, reach, jnp.asarray(0), jnp.where(viable, 0, _MAX_ROUNDS))
+        patience = jnp.where(
+            (outcome.attempts == 1) & (law.num_speeds <= 2), _FIRST_PATIENCE, _MAX_ROUNDS
+        )
+        start = _Attempt(
+            outcome, chain, reach, jnp.asarray(0), jnp.where(viable, 0, _MAX_ROUNDS), patience
+        )
         return lax.while_loop(
             lambda s: ~s.outcome.certified & (s.rounds < _MAX_ROUNDS),
             lambda s: _round(context, ends, singular_ends, s),
@@ -165,4 +180,6 @@ def search(context: Context, fit: Fit, ends: Array, capacity: int, skip: Flag) -
 
     no, zero = jnp.asarray(False), jnp.asarray(0)
     start = Outcome(empty(ends[0], capacity), no, zero, zero, no, no, no)
-    return lax.while_loop(lambda o: ~skip & ~o.certified & (o.attempts < len(_PLAN)), attempt, start)
+    return lax.while_loop(
+        lambda o: ~skip & ~o.certified & (o.attempts < len(_PLAN)), attempt, start
+    )

@@ -105,7 +105,11 @@ def _in_vacuum(layout: Layout, given: Array, xi: Scalar) -> State:
     between = first.limit + share * (second.limit - first.limit)
     in_first, in_second = (xi < start) & ~given[0], (xi > stop) & ~given[1]
     tail = select(in_first, first, second)
-    return jnp.where(in_first | in_second, tail.state(jnp.where(in_first | in_second, xi, tail.cut_speed)), between)
+    return jnp.where(
+        in_first | in_second,
+        tail.state(jnp.where(in_first | in_second, xi, tail.cut_speed)),
+        between,
+    )
 
 
 def _state_at(solution: Solution, xi: Scalar) -> State:
@@ -118,7 +122,9 @@ def _state_at(solution: Solution, xi: Scalar) -> State:
     (source, target), speeds = select(layout.backward[i], (ends[0][::-1], edges[::-1]), ends)
     fan = Fan(source, target, chain.links.left_family[i], *speeds)
     finite = jnp.where(inside, xi, 0.0)
-    in_fan = differentiable_kernel(_in_fan, fuse=context.fuse)(context, fan, finite, inside & (kind == FAN))
+    in_fan = differentiable_kernel(_in_fan, fuse=context.fuse)(
+        context, fan, finite, inside & (kind == FAN)
+    )
     given = jnp.stack([chain.links.left_family[i], chain.links.right_family[i]]) < 0
     in_vacuum = _in_vacuum(layout, given, finite)
     state = jnp.where(inside, jnp.where(kind == VACUUM, in_vacuum, in_fan), states[passed])

@@ -47,7 +47,9 @@ def _screen(system: System, args: Args, data: Array) -> tuple[Array, Fit, RESULT
     """The data in coordinates fitted to them, that fit, and what is wrong with the data, if anything."""
     numbers = [data, *(x for x in jax.tree.leaves(args) if eqx.is_inexact_array(x))]
     # An infinite parameter can be meant, as a limit. If it is not, the flux shows it.
-    finite = jnp.all(jnp.isfinite(data)) & ~jnp.any(jnp.stack([jnp.isnan(x).any() for x in numbers]))
+    finite = jnp.all(jnp.isfinite(data)) & ~jnp.any(
+        jnp.stack([jnp.isnan(x).any() for x in numbers])
+    )
     size = jnp.max(jnp.abs(data), axis=0)
     law = Law(system, args, jnp.where(size > 0, size, 1.0))
 
@@ -76,7 +78,9 @@ def _coordinates(law: Law, data: Array, vacuum: Array) -> Array:
     return law.coordinates(jnp.where(vacuum[:, None], data[::-1], data))
 
 
-def _find(system: System, args: Args, data: Array, max_waves: int, max_steps: int, fuse: bool) -> _Found:
+def _find(
+    system: System, args: Args, data: Array, max_waves: int, max_steps: int, fuse: bool
+) -> _Found:
     ends, fitted, screened = fused(_screen, fuse=fuse)(system, args, data)
     law = fitted.law
     refused = screened != RESULTS.successful
@@ -112,12 +116,16 @@ def _solve(
     fuse, algebraic = bare.fusable(), bare.is_algebraic
     capacity = bare.num_speeds + 6 if max_waves is None else max_waves
     data = jnp.stack([left, jnp.where(algebraic, left, right)])
-    frozen = jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, (system, args, data))
+    frozen = jax.tree.map(
+        lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, (system, args, data)
+    )
     found = kernel(_find, fuse=False)(*frozen, capacity, max_steps, fuse)
 
     solved = found.result == RESULTS.successful
     data = jnp.where(solved, data, 0.0)
-    context = Context(Law(system, args, found.scale, found.logarithmic), found.speed, max_steps, fuse)
+    context = Context(
+        Law(system, args, found.scale, found.logarithmic), found.speed, max_steps, fuse
+    )
     ends = _coordinates(context.law, data, found.vacuum)
     chain = as_function_of_data(context, found.chain, ends)
     layout = differentiable_kernel(lay_out, fuse=fuse)(context, chain)
@@ -167,5 +175,7 @@ def solve(
         raise ValueError(f"`left` has shape {left.shape} but `right` has shape {right.shape}.")
     capacity = None if max_waves is None else _positive("max_waves", max_waves)
     args = as_args(system, args)
-    solution = _solve(without_defaults(system), left, right, args, capacity, _positive("max_steps", max_steps))
+    solution = _solve(
+        without_defaults(system), left, right, args, capacity, _positive("max_steps", max_steps)
+    )
     return raise_on_failure(solution, solution.result) if throw else solution

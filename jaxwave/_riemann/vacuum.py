@@ -69,7 +69,10 @@ def tails(law: Law, wave: Wave) -> Tail:
     """The tails on both sides of a vacuum, stacked. A side that is given repeats the other."""
     given = jnp.stack([wave.left_family, wave.right_family]) == GIVEN
     sides = jnp.stack([wave.left, wave.right]), jnp.array([0, law.num_speeds - 1])
-    sides = jnp.where(given[:, None], sides[0][::-1], sides[0]), jnp.where(given, sides[1][::-1], sides[1])
+    sides = (
+        jnp.where(given[:, None], sides[0][::-1], sides[0]),
+        jnp.where(given, sides[1][::-1], sides[1]),
+    )
     return lax.map(lambda side: tail(law, *side), sides)
 
 
@@ -95,7 +98,9 @@ def _drain(context: Context, X: State, family: Index) -> State:
 
     def field(Y: State, heading: State) -> Sample:
         wave = characteristic(law, Y, family)
-        closeness = gap(wave.speeds, family) / (jnp.maximum(largest(wave.speeds), 1e-3 * context.speed) + TINY)
+        closeness = gap(wave.speeds, family) / (
+            jnp.maximum(largest(wave.speeds), 1e-3 * context.speed) + TINY
+        )
         return Sample(wave.right * sign(dot(wave.right, heading)), jnp.zeros(()), closeness)
 
     def goal(Y: State, sample: Sample, _: None) -> tuple[Scalar, Flag]:
@@ -130,4 +135,6 @@ def propose(context: Context, ends: Array, given: Array, capacity: int) -> Chain
         link(kinds[1], (last, last), ends[1]),
     ]
     stacked = jax.tree.map(lambda *x: jnp.stack(x), *links)
-    return lax.scan(lambda chain, new: (append(chain, new), None), empty(ends[0], capacity), stacked)[0]
+    return lax.scan(
+        lambda chain, new: (append(chain, new), None), empty(ends[0], capacity), stacked
+    )[0]

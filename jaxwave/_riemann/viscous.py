@@ -70,7 +70,9 @@ def _face(law: Law, left: _Node, right: _Node, eps: Scalar) -> _Face:
     fastest = jnp.maximum(largest(left.speeds - xi), largest(right.speeds - xi)) + TINY
     weight = jnp.maximum(0.0, 1 - 2 * diffusion / fastest) / fastest
     weight = jnp.where(law.is_algebraic, 1.0, weight)[:, None]
-    lean = sum(matmul(a, weight * node.inverse) for a, node in zip(slope, (left, right), strict=True))
+    lean = sum(
+        matmul(a, weight * node.inverse) for a, node in zip(slope, (left, right), strict=True)
+    )
     from_left, from_right = np.eye(law.size) / 2 + lean / 4, np.eye(law.size) / 2 - lean / 4
     D = diffusion * (left.viscosity + right.viscosity) / 2
     return _Face(
@@ -126,10 +128,14 @@ def _cell_density(layers: Layers) -> tuple[Array, Scalar]:
         size = jnp.minimum(jnp.minimum(wanted, pick(sizes, j)), limit + _GRADING * width / 2)
         return put(sizes, j, size), size + _GRADING * width / 2, length + amplitude / 2
 
-    sizes, _, length = lax.fori_loop(0, 2 * CELLS, grade, (jnp.full(CELLS, extent), extent, 0.0 * extent))
+    sizes, _, length = lax.fori_loop(
+        0, 2 * CELLS, grade, (jnp.full(CELLS, extent), extent, 0.0 * extent)
+    )
 
     def accumulate(j: Index, counts: Array) -> Array:
-        return put(counts, j + 1, pick(counts, j) + (pick(xi, j + 1) - pick(xi, j)) / pick(sizes, j))
+        return put(
+            counts, j + 1, pick(counts, j) + (pick(xi, j + 1) - pick(xi, j)) / pick(sizes, j)
+        )
 
     return lax.fori_loop(0, CELLS, accumulate, jnp.zeros(CELLS + 1)), length
 
@@ -141,7 +147,9 @@ def _remesh(law: Law, layers: Layers) -> Layers:
 
     def place(i: Index, carry: tuple[Index, Array, Array]) -> tuple[Index, Array, Array]:
         j, xi, X = carry
-        j = lax.while_loop(lambda j: (pick(counts, j + 1) < i) & (j < CELLS - 1), lambda j: j + 1, j)
+        j = lax.while_loop(
+            lambda j: (pick(counts, j + 1) < i) & (j < CELLS - 1), lambda j: j + 1, j
+        )
         share = (i - pick(counts, j)) / (pick(counts, j + 1) - pick(counts, j))
         point, state = ((1 - share) * pick(x, j) + share * pick(x, j + 1) for x in layers[:2])
         return j, put(xi, i, point), put(X, i, move_inside(law, state))
@@ -184,7 +192,9 @@ def sharpen(context: Context, ends: Array, sharpness: Scalar) -> Layers:
         fall = jnp.where(settled, jnp.clip(0.45 + 6 * change, 0.5, 0.8), 1.0)
         done = ((layers.eps <= goal) & (change < 0.01)) | ~jnp.isfinite(change)
         kept = lax.cond(settled, lambda: layers, lambda: s.settled)
-        return _Descent(layers._replace(eps=jnp.maximum(layers.eps * fall, goal)), kept, done, s.iterations + 1)
+        return _Descent(
+            layers._replace(eps=jnp.maximum(layers.eps * fall, goal)), kept, done, s.iterations + 1
+        )
 
     share = np.linspace(0.0, 1.0, CELLS + 1)
     start = Layers(
@@ -195,4 +205,6 @@ def sharpen(context: Context, ends: Array, sharpness: Scalar) -> Layers:
         norm(ends[1] - ends[0]),
     )
     descent = _Descent(start, start, jnp.asarray(False), jnp.asarray(0))
-    return lax.while_loop(lambda s: ~s.done & (s.iterations < _MAX_ITERATIONS), iterate, descent).settled
+    return lax.while_loop(
+        lambda s: ~s.done & (s.iterations < _MAX_ITERATIONS), iterate, descent
+    ).settled

@@ -66,11 +66,17 @@ class Layout(NamedTuple):
 def _place(context: Context, chain: Chain, i: Index, layout: Layout) -> Layout:
     law, wave = context.law, chain.wave(i)
     families = jnp.stack([wave.left_family, wave.right_family])
-    ends = lax.map(lambda end: characteristic(law, *end), (jnp.stack([wave.left, wave.right]), families))
+    ends = lax.map(
+        lambda end: characteristic(law, *end), (jnp.stack([wave.left, wave.right]), families)
+    )
     gaps = jnp.stack([gap(ends.speeds[side], families[side]) for side in (0, 1)])
     fastest = jnp.maximum(largest(ends.speeds), 1e-6 * context.speed)
     edges = jnp.where(wave.kind == FAN, ends.speed, wave.speed)
-    edges = jnp.where(jnp.stack([wave.attached_left, wave.attached_right]) & (wave.kind == FAN), jnp.stack([chain.link(i - 1).speed, chain.link(i + 1).speed]), edges)
+    edges = jnp.where(
+        jnp.stack([wave.attached_left, wave.attached_right]) & (wave.kind == FAN),
+        jnp.stack([chain.link(i - 1).speed, chain.link(i + 1).speed]),
+        edges,
+    )
     previous = chain.wave(i - 1)
     if law.num_speeds > 1:
         # At a double speed, the mean of the two has all its digits and each alone only half.
@@ -130,9 +136,15 @@ def list_waves(chain: Chain, layout: Layout, states: Array) -> tuple[Waves, Inde
     # The states and edges next to a vacuum are those of the tails' ends, unless they are data.
     before = jnp.append(empty & (links.left_family != vacuum.GIVEN), False)
     after = jnp.append(False, empty & (links.right_family != vacuum.GIVEN))
-    states = jnp.where(before[:, None], tails.limit[0], jnp.where(after[:, None], tails.limit[1], states))
-    left_speed = jnp.where(empty, tails.edge_speed[0], jnp.where(after[:-1], tails.edge_speed[1], layout.edges[:, 0]))
-    right_speed = jnp.where(empty, tails.edge_speed[1], jnp.where(before[1:], tails.edge_speed[0], layout.edges[:, 1]))
+    states = jnp.where(
+        before[:, None], tails.limit[0], jnp.where(after[:, None], tails.limit[1], states)
+    )
+    left_speed = jnp.where(
+        empty, tails.edge_speed[0], jnp.where(after[:-1], tails.edge_speed[1], layout.edges[:, 0])
+    )
+    right_speed = jnp.where(
+        empty, tails.edge_speed[1], jnp.where(before[1:], tails.edge_speed[0], layout.edges[:, 1])
+    )
 
     strength = jnp.where(active, norm(lax.stop_gradient(chain.states[1:] - chain.states[:-1])), 0.0)
     threshold = jnp.clip(1e-3 * jnp.max(strength), 2e-13, _NO_STRENGTH)
