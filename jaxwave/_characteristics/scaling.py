@@ -18,6 +18,8 @@ from .pencil import Law, deflate, evolution_matrix, pencil
 CLEARANCE = 2e-14
 # A determinant or a spread of speeds that falls by this factor has vanished.
 _VANISHED = 1e-7
+# A variable that can grow by this factor within the domain is unbounded.
+_FAR = 1e12
 # The determinant, after equilibration, of a matrix that is singular but for rounding.
 _SINGULAR = 1e-15
 # Below this ratio to the other state's, an accumulation is a vacuum. The exact solution then has a
@@ -91,8 +93,13 @@ def fit(system: System, args: Args, left: State, right: State) -> Fit:
         jax.tree.map(lambda x, part=part: x[part], probes) for part in (np.s_[:2], 2, np.s_[3:])
     )
 
-    vanishes = (~zeroed.finite | (zeroed.volume < centre.volume + np.log(_VANISHED))) & (middle != 0)
-    collapses = zeroed.complex | (zeroed.spread < _VANISHED * centre.spread)
+    vanishes = (~zeroed.finite | (zeroed.volume < centre.volume + np.log(_VANISHED))) & (
+        middle != 0
+    )
+    # A bounded variable, such as a saturation, has a natural size even if the speeds meet at zero.
+    far = lax.map(rough.margins, middle * (1 + _FAR * np.eye(size)) / rough.scale)
+    unbounded = ~jnp.any(far < 0, axis=1)
+    collapses = unbounded & (zeroed.complex | (zeroed.spread < _VANISHED * centre.spread))
     negligible = jnp.abs(at_ends.G) <= _VACUUM * jnp.abs(at_ends.G[::-1])
     negligible |= (at_ends.G[::-1] == 0) & (jnp.abs(at_ends.G) <= _VACUUM)
     emptied = jnp.any(vanishes & (jnp.abs(ends) <= _VACUUM * magnitude), axis=1)

@@ -26,7 +26,7 @@ class Accuracy(NamedTuple):
 
 
 _ROUGH = (3e-6, 1e-3, 1e-4, 2e-3, 5e-3, 1e-3, 2e-2, 200.0)
-_FULL = (3e-12, 1e-9, 1e-9, 1e-5, 1e-4, 1e-6, 1e-3, math.inf)
+_FULL = (3e-12, 1e-9, 1e-9, 1e-5, 1e-4, 1e-6, 4e-4, math.inf)
 
 
 def accuracy_for(full: Flag | bool) -> Accuracy:
@@ -56,3 +56,12 @@ def direction_noise(speeds: Array, family: Index) -> Scalar:
     """The rounding error in an eigenvector, at most as much as still leaves it of use."""
     relative_gap = gap(speeds, family) / (largest(speeds) + TINY)
     return jnp.minimum(speed_noise(speeds, family) / (relative_gap + TINY), 1e-5)
+
+
+def T(context, i, default):  # TUNING
+    a = context.law.args
+    return (
+        jnp.where(jnp.isnan(a["_t"][i] * 1.0) | (a["_t"][i] == -1), default, a["_t"][i])
+        if isinstance(a, dict) and "_t" in a
+        else default
+    )

@@ -26,6 +26,8 @@ _ROUGHLY_LOCAL = 0.03
 # While a shock's own speed stays this much nearer than the other, its profile follows a slow
 # manifold, and exists exactly when Liu's condition holds (Majda and Pego, 1985).
 _SLAVED = 0.15
+# Integral curves can spread, and carry two integrations of one fan this much further apart.
+_SPREADING = 10.0
 
 
 class Fault(enum.IntEnum):
@@ -86,7 +88,9 @@ def _check_fan(
     course = fans.course(wave, edges.left, edges.right, accuracy)
     survey = fans.survey(context, course, edges.fastest, accuracy)
     invalid = (
-        ~(survey.miss < accuracy.balance) | (survey.gap < 0) | (survey.margin < -accuracy.balance)
+        ~(survey.miss < _SPREADING * accuracy.balance)
+        | (survey.gap < 0)
+        | (survey.margin < -accuracy.balance)
     )
     width = edges.own[1] - edges.own[0]
     reversed_ = width < -edges.slack
@@ -106,7 +110,7 @@ def _check_fan(
         wave,
         (invalid, Fault.invalid),
         (falls | reversed_ | flat, Fault.falling),
-        (meets & ~falls, Fault.coincidence_inside),
+        (meets & ~falls & final, Fault.coincidence_inside),
         (apart & final & (wave.next_family >= wave.right_family), Fault.no_coincidence),
         point=survey.narrowest.X,
     )

@@ -69,19 +69,38 @@ def _funnelled(law: Law, course: Course, X: State, speed: Scalar, separation: Sc
     return lax.cond(narrow, balances, lambda: narrow) if law.num_speeds > 1 else jnp.asarray(False)
 
 
+def _ahead(course: Course, X: State, slope: State) -> Scalar:
+    """The distance along the tangent to a plane through the target.
+
+    The plane leans toward the chord, or a curve with a sharp bend could meet it at the bend.
+    """
+    chord = lax.stop_gradient(unit(course.target - course.source))
+    normal = slope + chord * jnp.clip(1 + 2 * dot(slope, chord), 0.0, 1.0)
+    return dot(course.target - X, normal) / dot(slope, normal)
+
+
+def _bend(stages: Stages, size: int) -> Scalar:
+    """The curvature over a step."""
+    turn = norm((stages.sample.slope[-1] - stages.sample.slope[0])[:size])
+    return lax.stop_gradient(turn / (jnp.abs(stages.distance[-1] - stages.distance[0]) + TINY))
+
+
 def _goal(
-    course: Course, accuracy: Accuracy, X: State, slope: State, funnelled: Flag
+    course: Course, accuracy: Accuracy, X: State, slope: State, bend: Scalar, funnelled: Flag
 ) -> tuple[Scalar, Flag]:
-    """The point of the curve that is nearest the target, as closely as Newton's method can use."""
-    offset = course.target - X
-    ahead = dot(offset, slope)
-    enough = 0.1 * norm(offset - ahead * slope) + 0.3 * jnp.sqrt(accuracy.step)
-    remaining = jnp.where(funnelled, jnp.inf, ahead - course.standoff * sign(ahead))
-    return remaining, funnelled | (jnp.abs(ahead) <= enough + 1.5 * course.standoff)
+    """The point of the curve that is level with the target, as closely as Newton can use it."""
+    ahead = _ahead(course, X, slope)
+    enough = 0.1 * norm(course.target - X - ahead * slope) + 0.3 * jnp.sqrt(accuracy.step)
+    # What is left before a singular target is extrapolated, with an error of `bend^2 standoff^3`.
+    standoff = jnp.minimum(course.standoff, jnp.cbrt(accuracy.step / (bend**2 + TINY)))
+    # The last step is short, since it gives the curvature for the rest.
+    stop = standoff * jnp.where(jnp.abs(ahead) > 3 * standoff, 2, 1)
+    remaining = jnp.where(funnelled, jnp.inf, ahead - stop * sign(ahead))
+    return remaining, funnelled | (jnp.abs(ahead) <= enough + 1.5 * standoff)
 
 
 def _landing(course: Course, end: March) -> State:
-    ahead = dot(course.target - end.X, end.sample.slope)
+    ahead = _ahead(course, end.X, end.sample.slope)
     landing = end.X + ahead * end.sample.slope + ahead**2 / 2 * end.curvature
     return jnp.where(
         jnp.isinf(end.remaining), course.target, jnp.where(end.arrived, landing, jnp.nan)
@@ -106,9 +125,9 @@ def flow(
         note = lax.stop_gradient((wave.speed, gap(wave.speeds, course.family)))
         return Sample(slope, direction_noise(wave.speeds, course.family), note)
 
-    def goal(X: State, sample: Sample, _: None) -> tuple[Scalar, Flag]:
+    def goal(X: State, sample: Sample, bend: Scalar) -> tuple[Scalar, Flag]:
         funnelled = _funnelled(context.law, course, lax.stop_gradient(X), *sample.note)
-        return _goal(course, accuracy, X, sample.slope, funnelled)
+        return _goal(course, accuracy, X, sample.slope, bend, funnelled)
 
     end = march(
         field,
@@ -119,6 +138,8 @@ def flow(
         first_step=LONGEST_STEP / 2,
         longest_step=LONGEST_STEP,
         max_steps=jnp.minimum(context.max_steps, accuracy.effort),
+        observe=lambda _, stages: _bend(stages, source.size),
+        record=jnp.zeros(()),
         blank_note=(jnp.zeros(()), jnp.zeros(())),
     )
     passage = Passage(
@@ -150,6 +171,7 @@ class _Record(NamedTuple):
     narrowest: Mark
     gap: Scalar
     margin: Scalar
+    bend: Scalar
 
 
 class Survey(NamedTuple):
@@ -194,7 +216,7 @@ def _observe(record: _Record, stages: Stages, descent: Scalar, orientation: Scal
     narrower = pick(note.gap, i) < record.gap
     narrowest = select(narrower, Mark(pick(distance, i), pick(stages.X, i)), record.narrowest)
     least = jnp.minimum(record.gap, jnp.min(note.gap)), jnp.minimum(record.margin, note.margin[-1])
-    return _Record(*falls, narrowest, *least)  # type: ignore[call-arg]
+    return _Record(*falls, narrowest, *least, _bend(stages, -1))  # type: ignore[call-arg]
 
 
 def survey(context: Context, course: Course, fastest: Scalar, accuracy: Accuracy) -> Survey:
@@ -214,9 +236,9 @@ def survey(context: Context, course: Course, fastest: Scalar, accuracy: Accuracy
         slope = jnp.append(turn * wave.right, 1e-3 * turn * rate / fastest)
         return Sample(slope, direction_noise(wave.speeds, course.family), note)
 
-    def goal(X: State, sample: Sample, _: _Record) -> tuple[Scalar, Flag]:
+    def goal(X: State, sample: Sample, record: _Record) -> tuple[Scalar, Flag]:
         funnelled = _funnelled(law, course, X[:-1], sample.note.speed, sample.note.gap)
-        return _goal(course, accuracy, X[:-1], sample.slope[:-1], funnelled)
+        return _goal(course, accuracy, X[:-1], sample.slope[:-1], record.bend, funnelled)
 
     source = jnp.append(course.source, 0.0)
     zero, far = jnp.zeros(()), jnp.asarray(jnp.inf)
@@ -233,7 +255,7 @@ def survey(context: Context, course: Course, fastest: Scalar, accuracy: Accuracy
         observe=lambda record, stages: _observe(
             record, stages, accuracy.descent * fastest, orientation
         ),
-        record=_Record(Mark(far, source), Mark(zero, source), Mark(zero, source), far, far),
+        record=_Record(Mark(far, source), Mark(zero, source), Mark(zero, source), far, far, zero),
         blank_note=_Note(zero, zero, far, far),
     )
     sample = end.sample._replace(slope=end.sample.slope[:-1])

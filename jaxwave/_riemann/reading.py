@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._characteristics.pencil import gap
 from .._numerics.dense import norm, pick, put, select
 from .._types import Flag, Index, Scalar
 from .accuracy import Context
@@ -28,7 +27,6 @@ class _Run(NamedTuple):
     stop: Index
     amplitude: Scalar
     moment: Scalar  # of xi, weighted by amplitude
-    resonant: Flag  # whether it starts at a coincidence
 
 
 def _cell(layers: Layers, j: Index) -> _Run:
@@ -43,18 +41,14 @@ def _cell(layers: Layers, j: Index) -> _Run:
     fan = near & (slope > 0.5) & (slope < 1.7)
     jump = (jnp.abs(slope + 0.25) > 0.75) | (steep & ~(near & (slope > 0.1)))
     kind = jnp.where(fan, FAN, jnp.where(jump, JUMP, NONE))
-    before, here, after = (gap(pick(layers.speeds, j + shift), family) for shift in (-1, 0, 1))
-    resonant = fan & (here < jnp.minimum(before, after)) & (here < 4 * jnp.sqrt(layers.eps))
-    return _Run(
-        kind, jnp.where(fan, family, 0), j, j + 1, amplitude, amplitude * jnp.mean(xi), resonant
-    )
+    return _Run(kind, jnp.where(fan, family, 0), j, j + 1, amplitude, amplitude * jnp.mean(xi))
 
 
 def _runs(layers: Layers, capacity: int) -> tuple[_Run, Index]:
     def scan(j: Index, carry: tuple[_Run, Index, _Run]) -> tuple[_Run, Index, _Run]:
         runs, count, run = carry
         cell = _cell(layers, j)
-        same = (cell.kind == run.kind) & (cell.family == run.family) & ~cell.resonant & (j < CELLS)
+        same = (cell.kind == run.kind) & (cell.family == run.family) & (j < CELLS)
         longer = run._replace(
             stop=j + 1, amplitude=run.amplitude + cell.amplitude, moment=run.moment + cell.moment
         )
@@ -63,7 +57,7 @@ def _runs(layers: Layers, capacity: int) -> tuple[_Run, Index]:
         return runs, jnp.minimum(count + keep, capacity - 1), select(same, longer, cell)
 
     zero = jnp.asarray(0)
-    nothing = _Run(zero, zero, zero, zero, jnp.zeros(()), jnp.zeros(()), jnp.asarray(False))
+    nothing = _Run(zero, zero, zero, zero, jnp.zeros(()), jnp.zeros(()))
     blank = jax.tree.map(lambda x: jnp.zeros(capacity, x.dtype), nothing)
     return lax.fori_loop(0, CELLS + 1, scan, (blank, zero, nothing))[:2]
 
@@ -107,7 +101,8 @@ def propose(
         )
         resonant = (
             (after.kind == FAN)
-            & ((after.family != here.family) | after.resonant)
+            & (here.kind == FAN)
+            & (after.family != here.family)
             & touch(here, after)
         )
         new = link(

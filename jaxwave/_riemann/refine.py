@@ -17,6 +17,7 @@ from .._numerics import dense
 from .._numerics.dense import TINY, largest, pick, put, select
 from .._types import Flag, Index, Scalar
 from .accuracy import Accuracy, Context, accuracy_for
+from .accuracy import T
 from .chain import Chain
 from .equations import EXTRA_ROWS, linearise
 
@@ -144,7 +145,7 @@ def refine(context: Context, chain: Chain, ends: Array, reach: Scalar) -> Refine
         rows, noise, out_of_steps = linearise_chain(context, chain, accuracy_for(full), weak)
         size = largest(rows[..., -1])
         shift = jnp.where(predicting, shifts, 0.0)
-        damping = 1e-11 + 1e-5 * size + 1e-8 * predicting
+        damping = 1e-11 + T(context, 0, 1e-5) * size + 1e-8 * predicting
         step = least_squares(
             rows[..., :-1], rows[..., -1:], chain.count, shift[..., None], free, damping
         )

@@ -8,15 +8,17 @@ from jax import lax
 from jaxtyping import Array
 
 from .._characteristics.pencil import speeds
-from .._numerics.dense import TINY, dot, norm, pick, select, unit
+from .._numerics.dense import TINY, dot, largest, pick, select, unit
 from .._types import Flag, Index, State
 from . import orbits
-from .accuracy import Context
+from .accuracy import Context, T
 from .certify import Fault, Finding
 from .chain import FAN, JUMP, NONE, Chain, Link, Wave, link, splice
+from .refine import Refined
 
 # When Newton's method fails, a wave this weak that the structure can do without is on its way out.
 _FADING = 0.06
+_ASTRAY = 0.15
 
 
 class Edit(NamedTuple):
@@ -53,8 +55,7 @@ def _bridge_fall(context: Context, chain: Chain, wave: Wave, finding: Finding) -
     whole = (start <= 0.02) & (stop >= 0.98)
     margin = (stop - start) / 2
     before, after = start > margin, 1 - stop > margin
-    left = first + (wave.left - first) * jnp.minimum(margin / (start + TINY), 1.0)
-    right = last + (wave.right - last) * jnp.minimum(margin / (1 - stop + TINY), 1.0)
+    left, right = first + (first - last) / 2, last + (last - first) / 2
     right = jnp.where(after, right, wave.right)
     sampled = jnp.where(before, left, jnp.where(after, right, (wave.left + wave.right) / 2))
     speed = pick(speeds(context.law, sampled).real, wave.left_family)
@@ -160,21 +161,36 @@ def _mend(context: Context, chain: Chain, finding: Finding) -> Edit:
     return lax.switch(finding.fault, [remedies.get(fault, lambda: impossible) for fault in Fault])
 
 
-def _prune(chain: Chain, singular_ends: Array) -> Edit:
+def _prune(chain: Chain, singular_ends: Array, fading: float) -> Edit:
     """Drop the weakest wave that has no family to itself, or that sits on a singular end state."""
     index, last = jnp.arange(chain.capacity), chain.count - 1
     optional = chain.tied | ((index == 0) & singular_ends[0]) | ((index == last) & singular_ends[1])
     strengths = jnp.where(optional, chain.strengths, jnp.inf)
     i = jnp.argmin(strengths)
     nothing = link(NONE, (0, 0), chain.left)
-    return _edit(i, i + 1, nothing, possible=(jnp.min(strengths) < _FADING) & (last > 0))
+    return _edit(i, i + 1, nothing, possible=(jnp.min(strengths) < fading) & (last > 0))
 
 
 def repair(
-    context: Context, chain: Chain, solved: Flag, finding: Finding, singular_ends: Array
+    context: Context,
+    before: Chain,
+    refined: Refined,
+    finding: Finding,
+    singular_ends: Array,
+    guessed: Flag,
 ) -> tuple[Chain, Flag]:
     """The next structure to try after a finding, or after a failed solve; and if there is one."""
+    solved = refined.converged
+    # Once Newton's method has run away, the states that it started from are the better ones.
+    lost = (
+        ~solved
+        & ~(largest(refined.chain.states - before.states) < T(context, 1, _ASTRAY))
+        & guessed
+    )
+    chain = select(lost, before, refined.chain)
     edit = lax.cond(
-        solved, lambda: _mend(context, chain, finding), lambda: _prune(chain, singular_ends)
+        solved,
+        lambda: _mend(context, chain, finding),
+        lambda: _prune(chain, singular_ends, jnp.where(lost, T(context, 2, 0.2), _FADING)),
     )
     return splice(chain, edit.start, edit.stop, edit.links), edit.possible

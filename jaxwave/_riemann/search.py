@@ -115,7 +115,9 @@ def _round(context: Context, ends: Array, singular_ends: Array, s: _Attempt) -> 
     repaired, possible = lax.cond(
         passed,
         lambda: (chain, jnp.asarray(False)),
-        lambda: _call(repair, context, chain, solved, finding, singular_ends),
+        lambda: _call(
+            repair, context, outcome.chain, refined, finding, singular_ends, s.reach == 0
+        ),
     )
     overflows = possible & (repaired.count > chain.capacity)
     retry = (

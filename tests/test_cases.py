@@ -1,0 +1,48 @@
+"""Published and independently computed solutions, from the flux alone.
+
+`cases/exact.json` names the source of each case. `cases/viscous.json` holds integrals of `G` from
+central differences of the viscous equations on 10,240 cells; each tolerance is three times the
+change from halving the grid, plus a small floor.
+"""
+
+import json
+from pathlib import Path
+
+import laws
+import numpy as np
+import pytest
+
+import jaxwave as jw
+
+FOLDER = Path(__file__).with_name("cases")
+EXACT, VISCOUS = (json.loads((FOLDER / f"{n}.json").read_text()) for n in ("exact", "viscous"))
+LETTERS = {jw.WaveKind.fan: "R", jw.WaveKind.shock: "S", jw.WaveKind.contact: "C"}
+
+
+def solve(case):
+    args = np.array(case["args"], float)
+    return jw.solve(getattr(laws, case["law"]), case["left"], case["right"], args)
+
+
+@pytest.mark.parametrize("case", EXACT, ids=lambda case: case["name"])
+def test_waves_match_the_reference(case):
+    solution = solve(case)
+    waves, count = solution.waves, int(solution.num_waves)
+    if case["waves"] is not None:
+        assert "".join(LETTERS[kind] for kind in waves.kind.tolist()[:count]) == case["waves"]
+    states = np.vstack([solution.left, np.asarray(waves.right)[:count]])
+    for state in np.array(case["states"], float):
+        close = np.abs(states - state) <= case["atol"] + case["rtol"] * np.abs(state)
+        assert (close | np.isnan(state)).all(axis=1).any(), f"{state} is not in\n{solution}"
+    edges = np.array([waves.left_speed, waves.right_speed])[:, :count]
+    for speed in case["speeds"]:
+        tolerance = case["rtol"] * np.abs([*case["speeds"], *edges.flat]).max()
+        assert np.abs(edges - speed).min() <= tolerance, f"{speed} is not in\n{solution}"
+
+
+@pytest.mark.parametrize("case", VISCOUS, ids=[f"{c['law']}{i}" for i, c in enumerate(VISCOUS)])
+def test_integrals_match_a_viscous_solution(case):
+    edges = np.linspace(*case["xi"], 65)
+    solution = solve(case)
+    integral = np.cumsum(np.asarray(solution.average(edges)) * np.diff(edges)[:, None], axis=0)
+    assert np.abs(integral - case["integral"]).max() <= case["tolerance"], solution
