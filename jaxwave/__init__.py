@@ -5,6 +5,13 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from . import loci as loci
 from . import models as models
+from ._characteristics.coincidence import CoincidenceKind as CoincidenceKind
+from ._characteristics.coincidence import nearest_coincidence as nearest_coincidence
+from ._characteristics.eigensystem import characteristics as characteristics
+from ._characteristics.versal import jordan_chain as jordan_chain
+from ._characteristics.versal import versal_deformation as versal_deformation
+from ._curves.continuations import ContinuationCase as ContinuationCase
+from ._curves.continuations import continuations as continuations
 from ._curves.curve import Curve as Curve
 from ._curves.curve import CurveEvent as CurveEvent
 from ._curves.curve import CurveKind as CurveKind
@@ -32,10 +39,3 @@ def __getattr__(name: str) -> object:
     if name == "plot":
         return _import_module(".plot", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-from ._characteristics.coincidence import CoincidenceKind as CoincidenceKind
-from ._characteristics.coincidence import nearest_coincidence as nearest_coincidence
-from ._characteristics.eigensystem import characteristics as characteristics
-from ._characteristics.versal import jordan_chain as jordan_chain
-from ._characteristics.versal import versal_deformation as versal_deformation
-from ._curves.continuations import ContinuationCase as ContinuationCase
-from ._curves.continuations import continuations as continuations

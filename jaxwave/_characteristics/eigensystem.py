@@ -45,7 +45,7 @@ class Characteristics(eqx.Module):
 def left_lift(law: Law, at: Pencil) -> Float[Array, "m n"]:
     """The map from left eigenvectors of the deflated matrix to those of the pencil."""
     dynamic = split_variables(law.system, law.size)[0]
-    return np.eye(law.size)[dynamic] @ dense.solve(evolution_matrix(law, at), jnp.eye(law.size))
+    return dense.solve(evolution_matrix(law, at), jnp.eye(law.size))[np.array(dynamic)]
 
 
 def orientation(vector: State) -> Scalar:

@@ -11,7 +11,7 @@ from jax import lax
 from .._numerics import dense
 from .._results import RESULTS
 from .._system import System, as_args, as_state, check_shapes, split_variables, without_defaults
-from .._types import Args, Flag, Index, State, Tree
+from .._types import Args, Flag, Index, Scalar, State, Tree
 from .field import Node, invariant
 from .pencil import Law, deflate, evolution_matrix, pencil
 
@@ -55,7 +55,9 @@ def law_at(system: System, args: Args, U: State, width: State | None = None) -> 
     The unit of a variable is the `width` of the user's bounds, or else comes from the domain, or
     else from the flux. It is a power of two, so that a small change of the data leaves it alone.
     """
-    plain = Law(system, args, jnp.ones(U.size))
+    arrays, rest = eqx.partition(args, eqx.is_array)
+    plain = Law(system, eqx.combine(lax.stop_gradient(arrays), rest), jnp.ones(U.size))
+    U = lax.stop_gradient(U)
     reach = _domain_size(plain, U)
     known = jnp.maximum(jnp.abs(U), reach)
     scale = lax.cond(jnp.all(reach > 0), lambda: known, lambda: _balanced(plain, U, known))
@@ -84,11 +86,23 @@ def _balanced(law: Law, U: State, known: State) -> State:
     This gives the velocity of a fluid at rest the speed of sound as its unit.
     """
     at = pencil(law, U)
-    M = deflate(law, at)[0]
-    speed = jnp.sqrt(jnp.abs(jnp.sum(M * M.T)) / M.shape[0])
-    weights = jnp.abs(at.A) + speed * jnp.abs(at.B)
-    sizes = dense.dot(weights, known)[:, None] / weights
-    return jnp.min(jnp.where(sizes > 0, sizes, jnp.inf), axis=0)
+
+    def sizes_for(speed: Scalar) -> State:
+        weights = jnp.abs(at.A) + speed * jnp.abs(at.B)
+        sizes = dense.dot(weights, known)[:, None] / weights
+        least = jnp.min(jnp.where(sizes > 0, sizes, jnp.inf), axis=0)
+        return jnp.where(jnp.isfinite(least), least, 1.0)
+
+    # Where all speeds vanish at `U` they set no scale, so those a little way off are used.
+    def refine(index: Index, state: tuple[State, Scalar]) -> tuple[State, Scalar]:
+        sizes, own = state
+        M = deflate(law, pencil(law, U + sizes / 2))[0]
+        speed = jnp.sqrt(jnp.abs(jnp.sum(M * M.T)) / M.shape[0])
+        own = jnp.where(index == 0, speed, own)
+        new = sizes_for(jnp.where(speed / 4 > own, speed / 4, own))
+        return jnp.where(index == 0, new, jnp.sqrt(sizes * new)), own
+
+    return lax.fori_loop(0, 5, refine, (jnp.zeros_like(U), jnp.zeros(())))[0]
 
 
 def margin_sizes(law: Law, X: State) -> jax.Array:

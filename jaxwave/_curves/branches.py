@@ -45,14 +45,14 @@ def _is_closed(record: Record, since: Index) -> Flag:
 def _each_fan(
     setting: Setting, here: Node, family: Index, record: Record, then: Callable | None = None
 ) -> Record:
-    """Record each fan or contact that leaves the start, and call `then(fan, ending, record, go)`."""
-    ways = headings(setting, here, family)
+    """Record each fan or contact from the start, and call `then(fan, ending, record, go)`."""
+    lines = headings(setting, here, family)
     # Away from both loci the other side is a shock, and need not be probed.
     ordinary = ~here.coincident & (jnp.abs(here.rate) > 0.1 * here.size)
 
     def side(index: Index, state: tuple[Flag, Record]) -> tuple[Flag, Record]:
         seen, record = state
-        heading, exists = ways.get(index)
+        heading, exists = lines.get(index)
         leaving = depart(setting, here, family, heading)
         smooth = (leaving.kind == CurveKind.fan) | (leaving.kind == CurveKind.contact)
         go = exists & smooth & ~record.full & ~(_is_closed(record, 0 * index) & ~here.coincident)
@@ -65,7 +65,7 @@ def _each_fan(
             record = then(fan, end, record, go & (leaving.kind == CurveKind.fan) & (fan.length > 0))
         return seen | (exists & (leaving.kind != CurveKind.none)), record
 
-    count = jnp.where(ordinary, 1, ways.count)
+    count = jnp.where(ordinary, 1, lines.ways)
     seen, record = lax.fori_loop(0, count, side, (jnp.asarray(False), record))
     # With a shock on every side, the fan is the start alone.
     empty = seen & (record.num_segments == 0)

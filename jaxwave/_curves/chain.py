@@ -108,7 +108,7 @@ def _jumping(setting: Setting, s: _Junction, leaving: Departure, branch: Index, 
     merged = among(s.kind, CurveKind.shock, CurveKind.composite)
     again = dense.select(s.event == CurveEvent.fan_start, cornered, onward)
     again = again._replace(speed=s.speed, local=jnp.asarray(False), double=jnp.asarray(False))
-    first, step = dense.select(merged, (again, _FIRST_RESUMED_STEP), (first, step))
+    first, step = dense.select(merged, again, first), jnp.where(merged, _FIRST_RESUMED_STEP, step)
     first = first._replace(base=path.anchor(p)[0])
 
     record, end = follow(setting, path, first, step, setting.start, s.record, go)  # type: ignore[arg-type]
@@ -135,20 +135,20 @@ def _segment(setting: Setting, branch: Index, s: _Junction) -> _Junction:
     jumping = still_jumping | (leaving.kind == CurveKind.shock)
     after_fan, record = _smooth(setting, s, leaving, branch, smooth)
     after_jump, record = _jumping(setting, s._replace(record=record), leaving, branch, jumping)
-    ended = _Junction(*dense.select(smooth, after_fan, after_jump), record)
+    ended = _Junction._make((*dense.select(smooth, after_fan, after_jump), record))
     return ended._replace(event=jnp.where(smooth | jumping, ended.event, CurveEvent.stalled))
 
 
 def wave_curve(setting: Setting, here: Node, family: Index, record: Record) -> Record:
     """Record the chain that leaves the start in each direction."""
-    ways = headings(setting, here, family)
+    lines = headings(setting, here, family)
     zero = jnp.zeros((), int)
     room = jnp.zeros(record.labels.shape[0], int)
     fans = Fan(room, room, room, room.astype(float))
 
     def side(index: Index, state: tuple[Index, Record]) -> tuple[Index, Record]:
         branch, record = state
-        heading, exists = ways.get(index)
+        heading, exists = lines.get(index)
         event = jnp.where(exists, CurveEvent.none, CurveEvent.stalled).astype(int)
         first = _Junction(
             here.X, heading, here.speed, here.X, family, zero, event, fans, zero, record
@@ -156,4 +156,4 @@ def wave_curve(setting: Setting, here: Node, family: Index, record: Record) -> R
         end = lax.while_loop(_goes_on, lambda s: _segment(setting, branch, s), first)
         return branch + (end.record.num_segments > record.num_segments), end.record
 
-    return lax.fori_loop(0, ways.count, side, (zero, record))[1]
+    return lax.fori_loop(0, lines.ways, side, (zero, record))[1]

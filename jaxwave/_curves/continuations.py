@@ -127,7 +127,7 @@ def _continuations(
     case, came_by = _cases(ways, family, arriving / setting.law.scale)
     case = jnp.where(here.coincident & jnp.any(arriving != 0), case, ContinuationCase.none)
     kept = (ways.kind != CurveKind.none) & ~came_by
-    place = dense.dot(np.tri(_MOST, k=-1, dtype=int), kept)
+    place = dense.dot(jnp.tri(_MOST, k=-1, dtype=int), kept)
     source = jnp.argmax(kept & (place == np.arange(_MOST)[:, None]), axis=1)
     used = jnp.arange(_MOST) < jnp.sum(kept)
 

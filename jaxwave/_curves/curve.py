@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._results import RESULTS, result_names
+from .._results import RESULTS, result_message, result_names
 from .._types import Flag, Index
 
 
@@ -46,7 +46,7 @@ class CurveEvent(IntEnum):
     buffer_full = 13
 
 
-def among(code: Index, *options: int) -> Flag:
+def among(code: Index | int, *options: int) -> Flag:
     return jnp.any(code == np.array(options, int))
 
 
@@ -134,5 +134,5 @@ class Curve(eqx.Module):
                 f"{piece.event.name:<13}{speeds:<29}({state})"
             )
         if self.result != RESULTS.successful:
-            lines.append(f"{result_names(self.result)}: {RESULTS[self.result]}")
+            lines.append(f"{result_names(self.result)}: {result_message(self.result)}")
         return "\n".join(lines)

@@ -78,11 +78,11 @@ def depart(setting: Setting, here: Node, family: Index, heading: State) -> Depar
 
 
 class Headings(NamedTuple):
-    """The directions in which curves may leave a state: both ways along each of up to three lines."""
+    """The directions in which curves may leave a state: both ways along up to three lines."""
 
     vectors: Float[Array, "3 n"]
     exists: Bool[Array, " 3"]
-    count: Index
+    ways: Index  # how many to try
 
     def get(self, index: Index) -> tuple[State, Flag]:
         line = index // 2

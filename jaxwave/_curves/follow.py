@@ -102,7 +102,7 @@ def _rounded(step: Scalar) -> Scalar:
 
 
 def _narrow(old: _Bracket, step: Scalar, values: Array, precision: Array) -> tuple:
-    """The bracket after a trial, the earliest event in it, the next step, and whether it is found."""
+    """The bracket after a trial, its earliest event, the next step, and whether that is found."""
     beyond = jnp.any(values < 0)
     low, at_low = dense.select(beyond, (old.low, old.at_low), (step, values))
     high, at_high = dense.select(beyond, (step, values), (old.high, old.at_high))

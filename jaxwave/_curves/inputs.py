@@ -37,7 +37,7 @@ def as_options(U: State, backward: Any, bounds: Bounds = None, rtol: Any = 1e-9)
         raise ValueError(f"`rtol` must be between 1e-13 and 1e-3, not {rtol!r}.")
     if not isinstance(backward, jax.core.Tracer) and backward not in (False, True):
         raise TypeError(f"`backward` must be True or False, not {backward!r}.")
-    numbers = [
+    numbers: list = [
         value.astype(float) if isinstance(value, jax.Array) else np.asarray(value, float)
         for value in (1.0 - 2.0 * backward, rtol, departure.NEAREST_PROBE)
     ]
@@ -54,6 +54,6 @@ def begin(
     result = first_failure(
         (has_nan((U, options, others)), RESULTS.nonfinite_input),
         (result != RESULTS.successful, result),
-        (jnp.any((U < options.lower) | (U > options.upper)), RESULTS.start_outside_bounds),
+        (jnp.any((options.lower > U) | (options.upper < U)), RESULTS.start_outside_bounds),
     )
     return setting, here, result

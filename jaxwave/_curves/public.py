@@ -38,7 +38,7 @@ def _trace(
     args: Args,
     options: Options,
     *switches: Any,
-) -> tuple:
+) -> Curve:
     setting, here, result = begin(system, U, family, args, options, *switches)
 
     def empty() -> Record:

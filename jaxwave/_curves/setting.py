@@ -144,7 +144,7 @@ class Record(NamedTuple):
     def full(self) -> Flag:
         return self.out_of_points | self.out_of_segments
 
-    def row(self, index: Index, size: int) -> Row:
+    def row(self, index: Index | int, size: int) -> Row:
         return Row.unpack(dense.pick(self.points, index), size)
 
     def add_point(self, row: Row, wanted: Flag) -> "Record":

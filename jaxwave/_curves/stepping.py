@@ -26,7 +26,7 @@ class Step(NamedTuple):
 
 
 class Explicit(NamedTuple):
-    """A Runge-Kutta step but for its last stage, the field at `X`, which the caller needs anyway."""
+    """A Runge-Kutta step but for its last stage: the field at `X`, which the caller supplies."""
 
     X: State
     partial_error: State
@@ -61,12 +61,12 @@ def explicit(field: Field, X: State, slope: State, step: Scalar) -> Explicit:
     # Row k of the sums is the combination of slopes that is needed k stages from now.
     table = np.vstack([stages, errors[:6]])
     later = np.stack([np.append(table[j:, j], np.zeros(j)) for j in range(1, 6)])
-    sums, near, last = lax.scan(stage, (table[:, :1] * slope, X, slope), later)[0]
+    sums, near, last = lax.scan(stage, (table[:, :1] * slope, X, slope), jnp.asarray(later))[0]
     return Explicit(X + step * sums[0], sums[1], near, last)
 
 
 def implicit(field: Field, X: State, slope: State, step: Scalar) -> Step:
-    """A backward Euler step. Where two speeds are close, curves crowd onto one nearly straight line.
+    """A backward Euler step. Where two speeds are close, curves crowd onto one straight line.
 
     That happens on the way into each vertex of Corey's triangle. The low order costs nothing on a
     straight line, and an error across the line dies out at once, which the estimate allows for.

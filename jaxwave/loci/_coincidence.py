@@ -1,6 +1,6 @@
 """Where two speeds are equal."""
 
-from typing import Unpack
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp

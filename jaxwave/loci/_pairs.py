@@ -22,7 +22,7 @@ from ._inflection import inflections, on_inflection, simple
 from ._locus import Arc, Locus
 from ._plane import Chart, Plane, PlaneOptions, plane_of
 from ._shocks import Shocks, jump, search
-from ._tracing import Curve, chord_lengths, trace_families
+from ._tracing import SHORTEST_ARC, Curve, chord_lengths, trace_families
 
 # The search for pairs takes every sixth node each way as a base.
 _BASE_STRIDE = 6
@@ -305,7 +305,11 @@ def _extend(
     found = trace_families([Curve(plane, equations, (sonic, curve)) for sonic in sonics], seeds)
     for sonic, lines in zip(sonics, found, strict=True):
         for base, far in (_ends(plane, line, path) for line in lines):
-            yield _arc(plane, kind, far, base, int(sonic.family), base if sonic.at_base else far)
+            # Chords that cut the corners of an inflection locus have feeble extensions beside them.
+            if np.linalg.norm(far - base, axis=1).max() > SHORTEST_ARC:
+                yield _arc(
+                    plane, kind, far, base, int(sonic.family), base if sonic.at_base else far
+                )
 
 
 def _arc(

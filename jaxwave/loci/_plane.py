@@ -254,7 +254,8 @@ def plane_through(
 
     U = np.asarray(as_state(system, state, "state"))
     require(np.all(np.isfinite(U)), RESULTS.nonfinite_input)
-    plane = plane_of(system, args, **options | {"at": U})
+    options["at"] = U
+    plane = plane_of(system, args, **options)
     at = plane.survey(U / np.asarray(plane.law.scale))
     require(np.all(at.margins >= -_ON_BOUNDARY * plane.chart.margin), RESULTS.left_outside_domain)
     require(np.all(np.isfinite([at.F, at.G])), RESULTS.nonfinite_flux)

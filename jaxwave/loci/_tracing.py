@@ -57,7 +57,9 @@ def _correct(equations: Callable, z: Array, tangent: Array, limit: Index) -> _Po
         across = inverse[:, :-1] - tangent[:, None] * dense.dot(inverse[:, :-1].T, tangent)
         step = dense.dot(across, residual)
         error = dense.norm(step)
-        valid = jnp.all(margins >= -_ROUNDING) & (dense.largest(across) < _SINGULAR)
+        # A Jacobian of exact zeros leaves no tangent, and then an inverse of zeros.
+        regular = (dense.largest(inverse) < _SINGULAR) & (dense.norm(tangent) > 0.5)
+        valid = jnp.all(margins >= -_ROUNDING) & regular
         moved = point.z - step * jnp.minimum(1.0, _LONGEST_NEWTON_STEP / error)
         return _Point(moved, tangent, error, valid, point.iterations + 1)
 
@@ -117,10 +119,7 @@ def _walks(equations: Callable, chart: Chart, *operands: Any) -> Array:
         def walk(index: Index, rows: Array) -> Array:
             return _walk(lambda z: equations(chart, given, z), seeds, rows, index, *limits)
 
-        # XLA aborts on a kernel that has an operand which it does not read.
-        leaves = jax.tree.leaves(eqx.filter((chart, given), eqx.is_array))
-        blank = jnp.sqrt(-1 - sum(jnp.sum(jnp.ravel(leaf)[:1]) for leaf in leaves) ** 2)
-        return lax.fori_loop(0, count, walk, jnp.full_like(seeds, blank))
+        return lax.fori_loop(0, count, walk, jnp.full_like(seeds, jnp.nan))
 
     return kernel(run, fuse=chart.law.fusable())(chart, *operands)
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._results import RESULTS
+from .._results import RESULTS, result_message
 from .._riemann.solution import Solution
 from .._riemann.waves import WaveKind
 
@@ -30,7 +30,7 @@ def require_drawable(result: Any, what: str) -> None:
             f"This is a batch. Take one {what}: `jax.tree.map(lambda x: x[i], batch)`."
         )
     if failed:
-        reason = RESULTS[result]  # type: ignore[misc]
+        reason = result_message(result)
         raise ValueError(f"This {what} failed, so there is nothing to draw. {reason}")
 
 
