@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._numerics import dense, eigen
 from .._types import Flag, Index, Matrix, Scalar, State
-from .pencil import Law, characteristic, deflate, gap, pencil
+from .pencil import Law, Pencil, characteristic, deflate, gap, pencil
 
 # Relative error of a derivative of the pencil, with room for the cancellations in a user's flux.
 _ROUNDING = 1e-13
@@ -34,7 +34,7 @@ class Node(NamedTuple):
     speeds: Float[Array, " m"]
     mean: Scalar  # the double speed, if this is a coincidence: unlike `speed`, it is smooth there
     gap: Scalar
-    size: Scalar  # of the pencil and its derivative: the unit of speeds here
+    size: Scalar  # of the flux and its derivatives: the unit of speeds here
     blur: Scalar  # the further error in `rate` that a small gap causes
     real: Flag
     straight: Flag  # the heading was already the eigenvector, to rounding
@@ -74,6 +74,12 @@ def _mean_speed(M: Matrix, speeds: Array, family: Index | int) -> Scalar:
     return estimate
 
 
+def _carried(at: Pencil) -> Scalar:
+    """The flux as a speed. Where the flux is flat, its derivatives are the rounding of this."""
+    capacity = jnp.sum(jnp.abs(at.B), axis=1)
+    return lax.stop_gradient(jnp.max(jnp.abs(at.F) / jnp.where(capacity > 0, capacity, jnp.inf)))
+
+
 def direction(law: Law, X: State, family: Index, heading: State) -> State:
     """The unit eigenvector that points along `heading`."""
     right = characteristic(law, X, family).right
@@ -84,13 +90,15 @@ def node(law: Law, X: State, family: Index | int, heading: State) -> Node:
     """The field at `X`, oriented along `heading`."""
     count = law.num_speeds
 
-    def field(X: State) -> tuple[tuple, eigen.Spectrum]:
-        M, lift = deflate(law, pencil(law, X))
+    def field(X: State) -> tuple[tuple, tuple[eigen.Spectrum, Scalar]]:
+        at = pencil(law, X)
+        M, lift = deflate(law, at)
         speed, vector, spectrum = eigen.eigenpair(M, family)
         right = dense.unit(dense.dot(lift, vector)) if law.system.algebraic else vector
-        return (speed, right, M, invariant(M - speed * np.eye(count), count - 1)), spectrum
+        product = invariant(M - speed * np.eye(count), count - 1)
+        return (speed, right, M, product), (spectrum, _carried(at))
 
-    (speed, right, M, product), linear, spectrum = jax.linearize(field, X, has_aux=True)
+    (speed, right, M, product), linear, (spectrum, carried) = jax.linearize(field, X, has_aux=True)
     turn = dense.sign(dense.dot(right, heading))
     rate, bend, change, growth = linear(turn * right)
 
@@ -114,7 +122,7 @@ def node(law: Law, X: State, family: Index | int, heading: State) -> Node:
         speeds=spectrum.real,
         mean=mean,
         gap=distance,
-        size=whole + slope,
+        size=jnp.maximum(whole + slope, carried),
         blur=blur,
         real=(spectrum.imaginary**2 <= resolution) & jnp.isfinite(speed + rate),
         straight=dense.norm(turn * right - heading) * distance <= _ROUNDING * (whole + slope),

@@ -28,6 +28,9 @@ _TRIVIAL = 1e-3
 _SAG = 0.03
 # A branch is not begun nearer than this to a singular point, where its tangent is unsure.
 _REGULAR = 1e-4
+# Composites can cross in a singular point where their base is on an inflection or a coincidence.
+# Those that run towards that base end this far before it.
+_SPARED = 5e-4
 
 
 def _last_label(record: Record) -> Label:
@@ -261,13 +264,14 @@ def composite(
 
     def jumps(fan: Fan, end: Ending, record: Record, go: Flag) -> Record:
         last = end.point.at
-        path = Jumps(setting, speed_unit(last), jnp.zeros(()), jnp.asarray(True), fan, record)
+        turns = among(end.event, CurveEvent.inflection, CurveEvent.coincidence)
+        bases = fan._replace(length=fan.length - turns * jnp.minimum(_SPARED, fan.length / 10))
+        path = Jumps(setting, speed_unit(last), jnp.zeros(()), jnp.asarray(True), bases, record)
 
         def local(_: Index, __: Record) -> _Launch:
             at = node(setting.law, last.X, family, last.tangent)
             leaving = depart(setting, at, family, last.tangent)
             point, step = path.begin(leaving, fan.length)
-            turns = (end.event == CurveEvent.inflection) | (end.event == CurveEvent.coincidence)
             starts = go & turns & (leaving.kind == CurveKind.shock)
             return _Launch(point, jnp.minimum(step, fan.length), -jnp.ones(()), family, starts)
 

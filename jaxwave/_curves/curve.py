@@ -39,7 +39,7 @@ class CurveEvent(IntEnum):
     sonic = 6  # a jump's speed is extremal, and is a characteristic speed of the point
     bifurcation = 7  # the same equality without the extremum: another branch crosses here
     fan_start = 8  # a composite has used up its fan
-    fan_end = 9  # a composite has returned to the end of its fan
+    fan_end = 9  # a composite has returned to the end of its fan, or to just before it
     coincidence = 10  # two speeds meet
     elliptic = 11  # speeds are complex beyond
     stalled = 12  # no step succeeds

@@ -23,6 +23,9 @@ NEAREST_PROBE = 2e-5
 _FURTHEST_PROBE = 2.5e-2
 # The cosine above which an eigenvector points along the line that was probed.
 _ALIGNED = 0.99
+# A rate that grows by this factor between two probes was no degenerate inflection: the speed is
+# constant up to a kink, and the wave as far as that is a contact.
+_ABRUPT = 1e6
 
 
 class Departure(NamedTuple):
@@ -57,9 +60,12 @@ def depart(setting: Setting, here: Node, family: Index, heading: State) -> Depar
         at = node(setting.law, X, family, tangent)
         inside = setting.contains(X)
         usable = inside & at.real & ~at.coincident
-        aligned = jnp.where(last.seen, last.aligned, dense.dot(at.tangent, tangent) > _ALIGNED)
+        aligned = dense.dot(at.tangent, tangent) > _ALIGNED
+        aligned &= ~jnp.any(setting.leaves(X, at.tangent))
+        aligned = jnp.where(last.seen, last.aligned, aligned)
         done = ~inside | (usable & (jnp.abs(at.rate) > at.noise)) | (10 * distance > furthest)
-        at = dense.select(usable, at, last.at)
+        abrupt = last.seen & (jnp.abs(at.rate) > _ABRUPT * at.noise)
+        at = dense.select(usable & ~abrupt, at, last.at)
         return _Probe(at, distance, last.seen | usable, aligned, done)
 
     no = jnp.asarray(False)

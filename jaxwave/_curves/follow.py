@@ -194,7 +194,7 @@ def follow(
         attempt,
         _March(first, step, step, zero, unbracketed(first), zero, zero, begun),
     )
-    event, margin = _at_wall(setting, path.row(end.origin).X, end.event, on_wall)
+    event, margin = _at_wall(setting, path.row(end.origin), end.event, on_wall)
     return end.record, Ending(end.origin, event, margin, record.num_points)
 
 
@@ -204,11 +204,14 @@ def _stored(row: Row, event: Index, home: State) -> Row:
     return dense.select(event == CurveEvent.closed, row._replace(X=home, speed=speed), row)
 
 
-def _at_wall(setting: Setting, X: State, event: Index, on_wall: Array) -> tuple[Index, Index]:
+def _at_wall(setting: Setting, last: Row, event: Index, on_wall: Array) -> tuple[Index, Index]:
     """The event and its margin. Many a flux is undefined beyond the boundary, so steps stall."""
     count = setting.margin_sizes.size
     # A margin along which the curve has been running is not the one that it has reached.
-    clearance = setting.clearance(X)[:count] + on_wall[:count] * AT_WALL / 2
+    outward = setting.leaves(last.X, last.tangent)[:count]
+    clearance = setting.clearance(last.X)[:count] + (on_wall[:count] & ~outward) * AT_WALL / 2
     arrived = (event == CurveEvent.stalled) & (jnp.min(clearance) <= AT_WALL / 4)
+    # A power of a margin is often continued beyond it in a way that makes it an inflection.
+    arrived |= (event == CurveEvent.inflection) & jnp.any(outward)
     event = jnp.where(arrived, CurveEvent.boundary, event)
     return event, jnp.where(event == CurveEvent.boundary, jnp.argmin(clearance), -1)

@@ -22,6 +22,13 @@ _FIRST = 0.03
 _LONGEST = 0.12
 # Each variable is held to `rtol` of its own size, down to this size: near vacuum that matters.
 _SMALLEST = 1e-5
+# The errors of stiff steps die out instead of adding up, so each may be as large as this many.
+_DAMPED = 10.0
+# Implicit steps pay once errors die out this many times over before two speeds meet.
+_CROWDED = 10.0
+# Into a corner where all speeds vanish, the gap between them sinks below rounding before the curve
+# arrives. It ends there once steps fail at this stiffness, within this distance of the boundary.
+_STIFFEST, _CORNER = 3e6, 1e-3
 # A shorter step need not resolve the speed: at a kink or a degenerate point, none would.
 _RESOLVED = 1e-3
 # A straight step that fails this often is given up for a curved one.
@@ -33,6 +40,7 @@ class Point(NamedTuple):
     position: Scalar
     ahead: Approach
     stiffness: Scalar
+    chord: State  # of the step that led here
     straight: Flag  # the curve has been a straight line since it left a coincidence
 
 
@@ -66,8 +74,11 @@ class IntegralCurve(NamedTuple):
         reason = jnp.where(~new.real & jnp.isfinite(new.speed + new.rate), CurveEvent.elliptic, 0)
         if self.setting.law.num_speeds == 1:
             return Trial(origin._replace(at=new, position=origin.position + step), allowed, reason)
-        point = Point(new, origin.position + step, approach(old, new, step), stiffness, straight)
-        trial = Trial(point, allowed, reason)
+        ahead = approach(old, new, step)
+        point = Point(new, origin.position + step, ahead, stiffness, new.X - old.X, straight)
+        cornered = (allowed >= 1) & (tries > 0) & (stiffness > _STIFFEST) & ~straight
+        cornered &= jnp.min(self.setting.clearance(new.X)) < _CORNER
+        trial = Trial(point, allowed, jnp.where(cornered, CurveEvent.boundary, reason))
         return lax.cond(landing, lambda: self._land(origin, new), lambda: trial)
 
     def _step(self, origin: Point, step: Scalar, landing: Flag, straight: Flag) -> tuple:
@@ -78,24 +89,25 @@ class IntegralCurve(NamedTuple):
             return direction(law, X, self.family, old.tangent)
 
         stages = explicit(field, old.X, old.tangent, step)
-        stiff = (step * origin.stiffness > STIFF) & ~straight & (law.num_speeds > 1)
+        rest = origin.ahead.remaining
+        unstable = step * origin.stiffness > STIFF
+        crowded = (rest * origin.stiffness > _CROWDED) & (rest < _LONGEST)
+        stiff = (unstable | crowded) & ~straight & (law.num_speeds > 1)
         damped = Step(stages.X, stages.X, step)
         if law.num_speeds > 1:
-            damped = lax.cond(
-                stiff, lambda: implicit(field, old.X, old.tangent, step), lambda: damped
-            )
-        rest = origin.ahead.remaining
+            behind = old.X, old.tangent, origin.chord
+            damped = lax.cond(stiff, lambda: implicit(field, *behind, step), lambda: damped)
         X = jnp.where(straight, old.X + step * old.tangent, damped.X)
         X = jnp.where(landing, old.X + rest * old.tangent + rest**2 / 2 * old.curvature, X)
         new = node(law, X, self.family, old.tangent)
 
         taken = dense.select(stiff, damped, stages.finish(new.tangent, step))
-        size = jnp.maximum(jnp.abs(old.X), jnp.abs(X)) + _SMALLEST
+        size = jnp.where(stiff, _DAMPED, jnp.maximum(jnp.abs(old.X), jnp.abs(X)) + _SMALLEST)
         error = lax.stop_gradient(dense.largest(taken.error / size) / self.setting.rtol)
-        accurate = error ** jnp.where(stiff, -0.5, -0.2)
+        accurate = error ** jnp.where(stiff, -1 / 3, -1 / 5)
         # A failed implicit step falls back no further than the longest explicit one.
         stable = jnp.minimum(STIFF / (step * origin.stiffness), 0.99)
-        accurate = jnp.where(stiff & ~(accurate > stable), stable, accurate)
+        accurate = jnp.where(stiff & unstable & ~(accurate > stable), stable, accurate)
         accurate = jnp.where(straight, jnp.where(new.straight, jnp.inf, 0.99), accurate)
         tangent = jnp.where(straight, old.tangent, new.tangent)
         curvature = jnp.where(straight | stiff, (tangent - old.tangent) / step, new.curvature)
@@ -152,7 +164,7 @@ def integrate(
 ) -> tuple[Record, Ending]:
     """Record the fan or contact that `leaving` begins, up to its first event."""
     at = leaving.at
-    first = Point(at, jnp.zeros(()), first_approach(at), jnp.zeros(()), at.coincident)
+    first = Point(at, jnp.zeros(()), first_approach(at), jnp.zeros(()), at.tangent, at.coincident)
     # The first step off a coincidence is short, because the rates there come from a probe.
     step = jnp.where(at.coincident, jnp.maximum(5 * setting.probe, leaving.distance), _FIRST)
     path = IntegralCurve(setting, leaving.family, leaving.kind == CurveKind.contact, at.X)

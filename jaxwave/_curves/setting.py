@@ -61,6 +61,10 @@ class Setting(eqx.Module):
     def on_wall(self, X: State) -> Array:
         return self.clearance(X) <= 3 * ON_BOUNDARY
 
+    def leaves(self, X: State, heading: State) -> Array:
+        """The walls that a state is on, and heads out through by more than a rounding error."""
+        return (self.clearance(X) < _DRIFT) & (self.clearance(X + 0.01 * heading) < -10 * _DRIFT)
+
     def walls(self, began_on: Array, origin: State, X: State) -> Array:
         """Event functions for a step from `origin`. They stop a curve just inside the domain."""
         along = began_on & self.on_wall(origin)

@@ -65,20 +65,23 @@ def explicit(field: Field, X: State, slope: State, step: Scalar) -> Explicit:
     return Explicit(X + step * sums[0], sums[1], near, last)
 
 
-def implicit(field: Field, X: State, slope: State, step: Scalar) -> Step:
-    """A backward Euler step. Where two speeds are close, curves crowd onto one straight line.
+def implicit(field: Field, X: State, slope: State, chord: State, step: Scalar) -> Step:
+    """A step of the second-order backward difference formula, after one that moved by `chord`.
 
-    That happens on the way into each vertex of Corey's triangle. The low order costs nothing on a
-    straight line, and an error across the line dies out at once, which the estimate allows for.
+    Where two speeds are close, curves crowd onto one of their number, as on the way into each
+    vertex of Corey's triangle. An error across it dies out at once, which the estimate allows for.
     """
+    last = dense.norm(chord)
+    before, weight = chord / last, (step + last) / (2 * step + last)
+    known = X + step * (1 - weight) * before
+    guess = X + step * slope + step**2 / last * (slope - before)
 
-    def iterate(_: Array, last: Step) -> Step:
-        value, linear = jax.linearize(field, last.X)
+    def iterate(_: Array, trial: Step) -> Step:
+        value, linear = jax.linearize(field, trial.X)
         jacobian = jax.vmap(linear, out_axes=1)(jnp.eye(X.size))
-        sides = jnp.stack([X + step * value - last.X, step / 2 * (value - slope)], axis=1)
-        update, error = dense.solve(np.eye(X.size) - step * jacobian, sides).T
+        sides = jnp.stack([known + step * weight * value - trial.X, (trial.X - guess) / 2], axis=1)
+        update, error = dense.solve(np.eye(X.size) - step * weight * jacobian, sides).T
         stiffness = -jnp.sum(jacobian * np.eye(X.size))
-        return Step(last.X + update, jnp.abs(error) + jnp.abs(update), stiffness)
+        return Step(trial.X + update, jnp.abs(error) + jnp.abs(update), stiffness)
 
-    guess = X + step * slope
     return lax.fori_loop(0, _IMPLICIT_ITERATIONS, iterate, Step(guess, X, 0 * step))
