@@ -37,6 +37,7 @@ class Probe(NamedTuple):
     volume: Scalar  # log |det B|
     singular: Flag
     fastest: Scalar
+    transport: Scalar  # |F| / |B|
     spread: Scalar
     complex: Flag
     coupling: Array  # |M|, among the variables that are not algebraic
@@ -69,9 +70,11 @@ def _probe(law: Law, X: State) -> Probe:
         volume = balanced_volume + jnp.sum(jnp.log(rows) + jnp.log(columns))
     finite = jnp.all(jnp.isfinite(at.F + at.G + jnp.sum(at.A + at.B, axis=1)))
     singular = balanced_volume < np.log(_SINGULAR)
-    spread = real[-1] - real[0]
+    spread, transport = real[-1] - real[0], dense.largest(at.F) / dense.largest(at.B)
     complex_ = is_complex(real, imaginary)
-    return Probe(at.G, finite, volume, singular, dense.largest(real), spread, complex_, jnp.abs(M))
+    return Probe(
+        at.G, finite, volume, singular, dense.largest(real), transport, spread, complex_, jnp.abs(M)
+    )
 
 
 def fit(system: System, args: Args, left: State, right: State) -> Fit:
@@ -86,19 +89,24 @@ def fit(system: System, args: Args, left: State, right: State) -> Fit:
     magnitude = jnp.max(jnp.abs(ends), axis=0)
     rough = Law(system, args, jnp.where(magnitude > 0, magnitude, 1.0))
     middle = (left + right) / 2
-    # The ends, their middle, and the middle with each variable in turn set to zero.
-    points = jnp.concatenate([ends, middle[None], middle * (1 - np.eye(size))]) / rough.scale
-    probes = lax.map(lambda X: _probe(rough, X), points)
-    at_ends, centre, zeroed = (
-        jax.tree.map(lambda x, part=part: x[part], probes) for part in (np.s_[:2], 2, np.s_[3:])
+    moved = middle * (1 + np.concatenate([_FAR * np.eye(size), -(1 + 1e-6) * np.eye(size)]))
+    outside = jnp.any(lax.map(rough.margins, moved / rough.scale) < 0, axis=1)
+    # A bounded variable, such as a saturation, has a natural size whatever happens at zero.
+    unbounded = ~outside[:size]
+    amounts = unbounded & outside[size:]
+    # The ends, their middle, and that with all amounts, and then each variable, set to zero.
+    others = middle * jnp.concatenate([np.ones((1, size)), 1.0 - amounts[None], 1 - np.eye(size)])
+    probes = lax.map(lambda X: _probe(rough, X), jnp.concatenate([ends, others]) / rough.scale)
+    at_ends, centre, drained, zeroed = (
+        jax.tree.map(lambda x, part=part: x[part], probes) for part in (np.s_[:2], 2, 3, np.s_[4:])
     )
 
-    vanishes = (~zeroed.finite | (zeroed.volume < centre.volume + np.log(_VANISHED))) & (
-        middle != 0
-    )
-    # A bounded variable, such as a saturation, has a natural size even if the speeds meet at zero.
-    far = lax.map(rough.margins, middle * (1 + _FAR * np.eye(size)) / rough.scale)
-    unbounded = ~jnp.any(far < 0, axis=1)
+    def degenerate(probe: Probe) -> Flag:
+        return ~probe.finite | (probe.volume < centre.volume + np.log(_VANISHED))
+
+    # A density and a pressure may empty a state only together. A tracer has no part in that.
+    passive = jnp.abs(zeroed.spread - centre.spread) < _VANISHED * centre.spread
+    vanishes = (degenerate(zeroed) | (degenerate(drained) & amounts & ~passive)) & (middle != 0)
     collapses = unbounded & (zeroed.complex | (zeroed.spread < _VANISHED * centre.spread))
     negligible = jnp.abs(at_ends.G) <= _VACUUM * jnp.abs(at_ends.G[::-1])
     negligible |= (at_ends.G[::-1] == 0) & (jnp.abs(at_ends.G) <= _VACUUM)
@@ -108,7 +116,10 @@ def fit(system: System, args: Args, left: State, right: State) -> Fit:
     logarithmic = (vanishes | collapses) & (jnp.sign(ends[0]) * jnp.sign(ends[1]) > 0)
 
     usable = probes.finite & ~probes.singular
-    speed = jnp.max(jnp.where(usable & (np.arange(size + 3) < 3), probes.fastest, 0.0))
+    speed = jnp.max(jnp.where(usable & (np.arange(size + 4) < 3), probes.fastest, 0.0))
+    if size == 1:
+        # Where a flux is flat, its speeds are rounding errors, and no measure for anything.
+        speed = jnp.maximum(speed, jnp.where(usable[2], 1e-3 * centre.transport, 0.0))
     linear = _induced_sizes(rough, ends, logarithmic, at_ends, usable[:2] & ~vacuum, speed)
     geometric = jnp.sign(ends[0]) * jnp.prod(jnp.sqrt(jnp.abs(ends)), axis=0)
     law = Law(system, args, jnp.where(logarithmic, geometric, linear), logarithmic)

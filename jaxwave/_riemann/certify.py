@@ -75,6 +75,8 @@ class _Edges(NamedTuple):
 
 def _edges(context: Context, wave: Wave, table: Array, i: Index, accuracy: Accuracy) -> _Edges:
     left, right = pick(table, i), pick(table, i + 1)
+    if context.law.size == 1:
+        left, right = (speeds(context.law, X).real for X in (wave.left, wave.right))
     own = jnp.stack([pick(left, wave.left_family), pick(right, wave.right_family)])
     floor = context.speed * (1e-6 if left.size > 1 else 1.0)
     fastest = jnp.maximum(jnp.maximum(largest(left), largest(right)), floor)
@@ -105,7 +107,11 @@ def _check_fan(
     spots = jnp.stack([survey.falls_from.distance, survey.falls_to.distance])
     blur = meets & (largest(spots - survey.narrowest.distance) < 0.02 * survey.length)
     falls = survey.falls & (wave.strength > accuracy.balance) & ~blur
-    apart = wave.resonant & (end_gaps[1] > 3 * accuracy.meeting * edges.fastest)
+    apart = (
+        wave.resonant
+        & (context.law.size > 1)
+        & (end_gaps[1] > 3 * accuracy.meeting * edges.fastest)
+    )
     finding = _finding(
         wave,
         (invalid, Fault.invalid),
@@ -140,7 +146,7 @@ def _check_jump(context: Context, wave: Wave, edges: _Edges, accuracy: Accuracy)
 
 
 def _check_vacuum(context: Context, wave: Wave, edges: _Edges) -> tuple:
-    invalid = ~vacuum.opens(context.law, wave, edges.slack)
+    invalid = ~vacuum.opens(context, wave, edges.slack)
     return _finding(wave, (invalid, Fault.invalid)), jnp.array([jnp.inf, -jnp.inf])
 
 
@@ -157,13 +163,11 @@ def _check_admissible(context: Context, wave: Wave, edges: _Edges, accuracy: Acc
         dips = local & (branch.slowest < wave.speed - 30 * edges.slack)
         admissible = local & ~dips
         if law.num_speeds == 2:
-            by_liu = orbits.Profile(admissible, jnp.asarray(True))
-            found = lax.cond(
+            admissible = lax.cond(
                 local & (branch.crowding < _SLAVED),
-                lambda: by_liu,
+                lambda: local & ~dips,
                 lambda: orbits.profile(context, wave, accuracy),
             )
-            admissible = jnp.where(found.decided, found.exists, admissible)
         checks = (~admissible, Fault.no_profile), (~admissible & dips, Fault.liu)
         return _finding(wave, *checks, point=branch.slowest_at)
 

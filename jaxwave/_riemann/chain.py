@@ -7,6 +7,9 @@ The families on the two sides of a junction then say what holds there:
 - they rise: a constant state, and no condition;
 - they are equal, between a fan and a jump: the jump is attached, and moves at the fan's edge;
 - they do not rise, between two fans: the speeds coincide.
+
+In a scalar law a junction can also lie on a kink of the flux. It is then a
+constant state, whatever waves it joins.
 """
 
 from typing import NamedTuple
@@ -22,6 +25,8 @@ from .._types import Flag, Index, Scalar, State
 NONE, FAN, JUMP, VACUUM = range(4)
 # Speeds this close, relative to the fastest, are one speed that rounding has split.
 _REPEATED = 1e-7
+# A scalar wave is seen from this far inside its ends, so that a kink there shows the wave's side.
+INWARD = 1e-13
 
 
 class Link(NamedTuple):
@@ -31,7 +36,7 @@ class Link(NamedTuple):
     left_family: Int[Array, "..."]
     right_family: Int[Array, "..."]
     speed: Float[Array, "..."]  # of a jump
-    resonant: Bool[Array, "..."]  # whether the next fan starts on a coincidence
+    resonant: Bool[Array, "..."]  # whether it ends on a coincidence, or on a kink
     right: Float[Array, "... n"]
 
 
@@ -93,20 +98,35 @@ class Chain(NamedTuple):
         before, link, after = self.link(i - 1), self.link(i), self.link(i + 1)
         left = jnp.where(i == 0, self.left, before.right)
         fans = (link.kind == FAN) & (after.kind == FAN)
+        right, resonant = (
+            link.right,
+            fans & (link.resonant | (after.left_family < link.right_family)),
+        )
+        if left.size == 1:
+            inward = lax.stop_gradient(jnp.clip((right - left) / 4, -INWARD, INWARD))
+            left, right, resonant = (
+                left + inward,
+                right - inward,
+                link.resonant & (after.kind != NONE),
+            )
         return Wave(
             *link[:4],
             left,
-            link.right,
+            right,
             _attached(before, link),
             _attached(link, after),
-            fans & (link.resonant | (after.left_family < link.right_family)),
+            resonant,
             after.left_family,
         )
 
 
+def _on_kink(link: Link) -> Flag:
+    return link.resonant & (link.right.size == 1)
+
+
 def _attached(first: Link, second: Link) -> Flag:
     fan_and_jump = first.kind * second.kind == FAN * JUMP
-    return fan_and_jump & (first.right_family == second.left_family)
+    return fan_and_jump & (first.right_family == second.left_family) & ~_on_kink(first)
 
 
 def link(
@@ -138,7 +158,7 @@ def append(chain: Chain, new: Link) -> Chain:
     """Add a wave, unless its kind is `NONE`. Two jumps that are not of rising families become one,
     and so do two fans of one family with no coincidence between them."""
     last = chain.link(chain.count - 1)
-    jumps = (new.kind == JUMP) & (new.left_family <= last.right_family)
+    jumps = (new.kind == JUMP) & (new.left_family <= last.right_family) & ~_on_kink(last)
     fans = (new.kind == FAN) & (new.left_family == last.right_family) & ~last.resonant
     merge = (last.kind == new.kind) & (jumps | fans)
     start = jnp.where(chain.count > 1, pick(chain.links.right, chain.count - 2), chain.left)

@@ -13,17 +13,19 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._characteristics.pencil import Law, characteristic, pencil, speeds
-from .._numerics.dense import TINY, dot, norm, pick, select, unit
+from .._numerics.dense import TINY, dot, norm, pick, put, select, unit
 from .._system import split_variables
 from .._types import Flag, Index, Scalar, State
 from . import fans, orbits
 from .accuracy import Accuracy, Context
-from .chain import Wave
+from .chain import INWARD, Wave
 
 EXTRA_ROWS = 3
 # The half-width of the central difference across a coincidence. Its error is the square of this,
 # and its noise a rounding error divided by it.
 _ACROSS = 1e-5
+# The same across a kink.
+_BESIDE = 3e-8
 
 
 class Block(NamedTuple):
@@ -88,6 +90,17 @@ def _coincidence_rows(context: Context, wave: Wave) -> Array:
         return jnp.where(operands[1], entries / lax.stop_gradient(norm(gradient)), 0.0)
 
     return lax.map(row, (jnp.stack([along, across]), jnp.stack([True, umbilic])))
+
+
+def _kink_row(context: Context, wave: Wave) -> Array:
+    """The junction is where the tangents to the flux, from just on either side of it, cross."""
+    junction = wave.right + lax.stop_gradient(INWARD * jnp.sign(wave.right - wave.left))
+    ends = lax.map(lambda X: pencil(context.law, X), junction + np.array([[-_BESIDE], [_BESIDE]]))
+    speeds = ends.A[:, 0, 0] / ends.B[:, 0, 0]
+    F, G = ends.F[:, 0], ends.G[:, 0]
+    crossing = (F[1] - F[0] - jnp.mean(speeds) * (G[1] - G[0])) / (speeds[1] - speeds[0])
+    row = _rows(jnp.zeros(1), jnp.zeros(()), jnp.ones(1), crossing / jnp.mean(ends.B))
+    return jnp.where(wave.resonant, row, 0.0)
 
 
 def _fan(context: Context, wave: Wave, accuracy: Accuracy) -> Block:
@@ -191,4 +204,7 @@ def linearise(context: Context, wave: Wave, accuracy: Accuracy, weak: Scalar) ->
         lambda: _jump(context, wave, accuracy, weak),
         lambda: _vacuum(context),
     ]
-    return lax.switch(wave.kind - 1, branches)
+    block = lax.switch(wave.kind - 1, branches)
+    if context.law.size > 1:
+        return block
+    return block._replace(rows=put(block.rows, EXTRA_ROWS, _kink_row(context, wave)))

@@ -233,8 +233,9 @@ def survey(context: Context, course: Course, fastest: Scalar, accuracy: Accuracy
         margin = jnp.min(law.margins(X[:-1]) / (margins + 1e-4))
         note = _Note(wave.speed, orientation * turn * rate, width, margin)
         # The speed rides along, lightly weighted, so that steps also resolve its ups and downs.
-        slope = jnp.append(turn * wave.right, 1e-3 * turn * rate / fastest)
-        return Sample(slope, direction_noise(wave.speeds, course.family), note)
+        slope = jnp.append(turn * wave.right, jnp.clip(1e-3 * turn * rate / fastest, -0.1, 0.1))
+        noise = direction_noise(wave.speeds, course.family) if law.size > 1 else jnp.asarray(1e-6)
+        return Sample(slope, noise, note)
 
     def goal(X: State, sample: Sample, record: _Record) -> tuple[Scalar, Flag]:
         funnelled = _funnelled(law, course, X[:-1], sample.note.speed, sample.note.gap)

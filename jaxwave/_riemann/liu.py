@@ -74,7 +74,10 @@ def _dip(start: _Point, stop: _Point) -> tuple[Scalar, State]:
     """The least speed between two points, by cubic Hermite interpolation."""
     length, t = norm(stop.X - start.X), _BETWEEN
     rise = stop.speed - start.speed
-    bulge = (1 - t) * (length * start.rate - rise) - t * (length * stop.rate - rise)
+    first, last = length * start.rate - rise, length * stop.rate - rise
+    # Where the curvature of the flux is unbounded, the rate at the start says nothing of the step.
+    first = jnp.where(jnp.abs(first) > 4 * (jnp.abs(rise) + jnp.abs(last)), -last, first)
+    bulge = (1 - t) * first - t * last
     speeds = start.speed + t * rise + t * (1 - t) * bulge
     return jnp.min(speeds), start.X + pick(jnp.asarray(t), jnp.argmin(speeds)) * (stop.X - start.X)
 

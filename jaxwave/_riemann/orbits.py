@@ -6,7 +6,6 @@ followed by arclength in the plane of the variables that are not algebraic.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -22,7 +21,6 @@ from .._numerics.dense import (
     matmul,
     norm,
     pick,
-    select,
     sign,
     solve,
     unit,
@@ -35,12 +33,19 @@ from .chain import Wave
 
 Point = Float[Array, " m"]
 
-# Stiffer orbits than this many steps can follow lie on a slow manifold, where Liu's test decides.
+# An orbit that needs more explicit steps is stiff. That of a Lax shock goes on by implicit ones.
 _MAX_STEPS = 600
-# An orbit this many chords from both ends is not coming back.
+_MAX_LAX_STEPS = 120
+_MAX_SLIDES = 200
+# The least ratio of the two rates on what counts as a slow manifold.
+_STIFF = 5.0
+# An orbit this many chords from its goal, and this much more, is not coming back.
 _ESCAPED = 4.0
+_WANDER = 0.03
 # The farthest from a sonic end, in chords, that an orbit starts or is taken to have arrived.
 _NEAR = 0.03
+# The same for any end.
+_CAPTURED = 1e-3
 
 
 class Field(NamedTuple):
@@ -109,55 +114,69 @@ def field_of(law: Law, left: State, speed: Scalar, right: State) -> Field:
 
 class _Shot(NamedTuple):
     start: Point
-    push: Scalar  # an outward rate, added to the field so that an end just past sonic lets go
     forward: Flag  # in the profile's own variable
     to_middle: Flag  # stop half-way along the chord, or else in the basin of the far end
+    axis: Point  # the normal of the line that is half-way
 
 
-def _leave(
-    field: Field, rates: Array, forward: Flag, side: Scalar, tolerance: Scalar
-) -> tuple[Point, Scalar]:
-    """A point on the orbit that leaves a saddle: the left end forward, or the right one backward."""
+def _outward(field: Field, rates: Array, forward: Flag) -> Point:
+    """The left eigenvector that measures progress out of a saddle, oriented along the chord.
+
+    Near a coincidence the right eigenvectors are almost parallel, and angles to them mislead.
+    """
+    covector = eigen.eigenpair(jnp.where(forward, 1.0, -1.0) * rates.T, 1).vector
+    return covector * sign(dot(covector, field.chord))
+
+
+def _halfway(field: Field, rates: Array) -> Point:
+    """The normal of a line that both orbits of a transitional shock should cross."""
+    normals = (
+        _outward(field, rates[0], jnp.asarray(True)),
+        _outward(field, rates[1], jnp.asarray(False)),
+    )
+    return lax.stop_gradient(unit(normals[0] + normals[1] + 0.02 * unit(field.chord)))
+
+
+def _leave(field: Field, rates: Array, forward: Flag, side: Scalar, tolerance: Scalar) -> Point:
+    """A point on the orbit that leaves a saddle: the left end forward, or the right backward."""
     sense = jnp.where(forward, 1.0, -1.0)
     pair = eigen.eigenpair(sense * rates, 1)
-    direction = pair.vector * side * sign(sense * dot(pair.vector, field.chord))
+    direction = pair.vector * side * sign(sense * dot(pair.vector, _outward(field, rates, forward)))
     # The error of a straight start is quadratic in its length, and then decays with the ratio of
     # the two rates. So a sonic end, which an orbit leaves only like 1/z, allows a long start.
     contraction = jnp.abs(pair.spectrum.real[0])
     ratio = contraction / (jnp.abs(pair.spectrum.real[1]) + 0.1 * contraction + TINY)
     reach = lax.stop_gradient(jnp.minimum(tolerance ** (1 / (2 + ratio)), _NEAR))
     end = field.project(jnp.where(forward, field.left, field.right))
-    return end + reach * norm(field.chord) * direction, jnp.maximum(-pair.value, 0.0)
+    return end + reach * norm(field.chord) * direction
 
 
 def _shoot(field: Field, shot: _Shot, basin: Scalar, tolerance: Scalar) -> March:
     """The orbit's end; its note is how fast the field still moves there, per unit of distance."""
     sense = jnp.where(shot.forward, 1.0, -1.0)
     length = norm(field.chord)
-    axis = sense * field.chord / length
+    axis = sense * shot.axis
     target = field.project(jnp.where(shot.forward, field.right, field.left))
     origin = field.project(jnp.where(shot.forward, field.left, field.right))
     middle = field.project(field.left + field.right) / 2
 
     def slope(Y: Point, _: Point) -> Sample:
-        velocity = sense * field.velocity(Y) + shot.push * (Y - origin)
+        velocity = sense * field.velocity(Y)
         size = norm(velocity)
         noise = jnp.minimum(8 * EPSILON * jnp.abs(field.speed) / size, 1e-6)
         return Sample(velocity / size, noise, size)
 
     def goal(Y: Point, sample: Sample, _: None) -> tuple[Scalar, Flag]:
-        to_plane = dot(middle - Y, axis) / jnp.maximum(dot(sample.slope, axis), 0.05)
+        to_plane = dot(middle - Y, axis) / jnp.maximum(dot(sample.slope, axis), 0.02)
         distance = norm(target - Y)
         # Toward a sonic end the orbit crawls, so take it as arrived once it heads straight there.
-        crawling = (dot(sample.slope, target - Y) > 0.98 * distance) & (
-            sample.note < basin * distance
-        )
-        captured = (distance < 1e-3 * length) | (crawling & (distance < _NEAR * length))
-        arrived = jnp.where(
-            shot.to_middle, jnp.abs(to_plane) < 0.1 * jnp.sqrt(tolerance) * length, captured
-        )
+        aimed = dot(sample.slope, target - Y) > 0.98 * distance
+        crawling = aimed & (sample.note < basin * distance)
+        captured = (distance < _CAPTURED * length) | (crawling & (distance < _NEAR * length))
+        level = jnp.abs(to_plane) < 0.1 * jnp.sqrt(tolerance) * length
         remaining = jnp.where(shot.to_middle, to_plane, 0.8 * distance)
-        return jnp.where(distance > _ESCAPED * length, jnp.nan, remaining), arrived
+        escaped = distance > _ESCAPED * length + _WANDER
+        return jnp.where(escaped, jnp.nan, remaining), jnp.where(shot.to_middle, level, captured)
 
     return march(
         slope,
@@ -167,41 +186,63 @@ def _shoot(field: Field, shot: _Shot, basin: Scalar, tolerance: Scalar) -> March
         tolerance=lax.stop_gradient(tolerance * length),
         first_step=norm(shot.start - origin) / 2,
         longest_step=lax.stop_gradient(length / 3),
-        max_steps=_MAX_STEPS,
+        max_steps=jnp.where(shot.to_middle, _MAX_STEPS, _MAX_LAX_STEPS),
         blank_note=jnp.zeros(()),
     )
 
 
-def _sideways(field: Field, end: March) -> Scalar:
-    """How far to the side of the chord an orbit is when it is half-way."""
-    landing = end.X + end.remaining * end.sample.slope - field.project(field.left)
-    axis = unit(field.chord)
+def _slide(field: Field, Y: Point, forward: Flag) -> Flag:
+    """Whether a point of a slow manifold flows to the far end, by linearly implicit Euler steps."""
+    sense, length = jnp.where(forward, 1.0, -1.0), norm(field.chord)
+    target = field.project(jnp.where(forward, field.right, field.left))
+
+    def advance(carry: tuple[Point, Scalar, Index]) -> tuple[Point, Scalar, Index]:
+        Y, pace, count = carry
+        X, velocity = field.lift(Y)
+        rates = sense * field.rates(X)
+        fast, slow = eigen.spectrum(rates).real
+        # A longer time step would turn a repelling direction into an attracting one.
+        shift = 3 * jnp.maximum(slow, 0.0) + pace * jnp.abs(fast)
+        step = solve(shift * np.eye(2) - rates, sense * velocity)
+        short = norm(step) < jnp.minimum(0.04 * length, 0.3 * norm(target - Y))
+        caught = (pace < 1e-9) & (norm(step) < 1e-8 * length)
+        lost = caught | ((count == 0) & (_STIFF * jnp.abs(slow) > -fast))
+        count = jnp.where(lost, _MAX_SLIDES, count + 1)
+        return jnp.where(short, Y + step, Y), pace * jnp.where(short, 0.5, 3.0), count
+
+    def underway(carry: tuple[Point, Scalar, Index]) -> Flag:
+        distance = norm(target - carry[0]) / length
+        return (carry[2] < _MAX_SLIDES) & (distance > _CAPTURED) & (distance < _ESCAPED)
+
+    Y = lax.while_loop(underway, advance, (Y, jnp.ones(()), jnp.asarray(0)))[0]
+    return norm(target - Y) <= _CAPTURED * length
+
+
+def _sideways(field: Field, end: March, axis: Point) -> Scalar:
+    """Where an orbit crosses the line that is half-way."""
+    middle = field.project(field.left + field.right) / 2
+    landing = end.X + end.remaining * end.sample.slope - middle
     return jnp.where(end.arrived, axis[0] * landing[1] - axis[1] * landing[0], jnp.nan)
 
 
 def connection(law: Law, left: State, speed: Scalar, right: State, accuracy: Accuracy) -> Scalar:
     """The gap between the orbit out of one saddle and the orbit into the other."""
+    whole = field_of(law, left, speed, right)
+    rates = lax.map(whole.rates, jnp.stack([left, right]))
+    axis = _halfway(whole, rates)
 
     def half(forward: Flag) -> Scalar:
-        # Until Newton's method has converged the two ends do not balance, so each has its own field.
-        end = jnp.where(forward, left, right)
-        field = field_of(law, end, speed, right)._replace(left=left)
-        rates = field.rates(end)
-        shot = _Shot(
-            *_leave(field, rates, forward, jnp.ones(()), accuracy.step), forward, jnp.asarray(True)
-        )
-        return _sideways(field, _shoot(field, shot, jnp.zeros(()), accuracy.step))
+        # Until Newton's method has converged the ends do not balance, so each has its own field.
+        field = field_of(law, jnp.where(forward, left, right), speed, right)._replace(left=left)
+        start = _leave(field, jnp.where(forward, *rates), forward, jnp.ones(()), accuracy.step)
+        shot = _Shot(start, forward, jnp.asarray(True), axis)
+        return _sideways(field, _shoot(field, shot, jnp.zeros(()), accuracy.step), axis)
 
     halves = lax.map(half, jnp.array([True, False]))
     return halves[0] - halves[1]
 
 
-class Profile(NamedTuple):
-    exists: Flag
-    decided: Flag
-
-
-def profile(context: Context, wave: Wave, accuracy: Accuracy) -> Profile:
+def profile(context: Context, wave: Wave, accuracy: Accuracy) -> Flag:
     """Whether a jump has a travelling wave.
 
     A Lax shock has one if either orbit of its saddle enters the basin of its node; a transitional
@@ -213,31 +254,30 @@ def profile(context: Context, wave: Wave, accuracy: Accuracy) -> Profile:
     lax_shock = ~transitional & ~overcompressive
     ends = jnp.stack([field.project(wave.left), field.project(wave.right)])
     rates = lax.map(field.rates, jnp.stack([wave.left, wave.right]))
+    axis = _halfway(field, rates)
     tolerance = jnp.where(transitional, accuracy.step, jnp.maximum(accuracy.step, 2e-8))
 
-    def attempt(carry: tuple[Index, tuple, Array, Array]) -> tuple[Index, tuple, Array, Array]:
-        turn, first, arrived, sideways = carry
+    def attempt(carry: tuple[Index, Array, Array]) -> tuple[Index, Array, Array]:
+        turn, arrived, sideways = carry
         forward = jnp.where(lax_shock, wave.left_family == 1, turn == 0)
         side = jnp.where(lax_shock & (turn == 1), -1.0, 1.0)
-        start = _leave(field, jnp.where(forward, *rates), forward, side, tolerance)[0]
+        start = _leave(field, jnp.where(forward, *rates), forward, side, tolerance)
         start = jnp.where(overcompressive, jnp.mean(ends, axis=0), start)
         basin = 0.3 * largest(eigen.spectrum(jnp.where(forward, *rates[::-1])).real)
-        end = _shoot(field, _Shot(start, jnp.zeros(()), forward, transitional), basin, tolerance)
+        end = _shoot(field, _Shot(start, forward, transitional, axis), basin, tolerance)
+        stiff = ~transitional & ~end.arrived & (end.steps >= _MAX_LAX_STEPS)
+        reached = lax.cond(stiff, lambda: _slide(field, end.X, forward), lambda: end.arrived)
         here = np.arange(2) == turn
-        sideways = jnp.where(here, _sideways(field, end), sideways)
-        summary = end.steps, end.step
-        return turn + 1, select(turn == 0, summary, first), arrived | (here & end.arrived), sideways
+        sideways = jnp.where(here, _sideways(field, end, axis), sideways)
+        return turn + 1, arrived | (here & reached), sideways
 
-    def undecided(carry: tuple[Index, tuple, Array, Array]) -> Flag:
-        return (carry[0] < 2) & ~(lax_shock & carry[2][0])
+    def undecided(carry: tuple[Index, Array, Array]) -> Flag:
+        return (carry[0] < 2) & ~(lax_shock & carry[1][0])
 
-    start = (jnp.asarray(0), (jnp.asarray(0), jnp.zeros(())), jnp.zeros(2, bool), jnp.zeros(2))
-    _, (steps, step), arrived, sideways = lax.while_loop(undecided, attempt, start)
+    start = jnp.asarray(0), jnp.zeros(2, bool), jnp.zeros(2)
+    _, arrived, sideways = lax.while_loop(undecided, attempt, start)
     meet = jnp.abs(sideways[0] - sideways[1]) < accuracy.balance
-    exists = jnp.where(lax_shock, jnp.any(arrived), jnp.all(arrived) & (meet | overcompressive))
-    # An orbit that another node has caught also takes many steps, but tiny ones.
-    stiff = (steps >= _MAX_STEPS) & (step > 100 * tolerance * norm(field.chord))
-    return Profile(exists, exists | ~stiff | ~lax_shock)
+    return jnp.where(lax_shock, jnp.any(arrived), jnp.all(arrived) & (meet | overcompressive))
 
 
 def other_saddle(law: Law, left: State, speed: Scalar, right: State, known: State) -> State:

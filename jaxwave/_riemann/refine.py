@@ -26,6 +26,8 @@ WEAK = 1e-5
 _MAX_ITERATIONS = 16
 # The longest correction: the equations are nonlinear on the scale of the coordinates.
 _TRUST = 0.5
+# A logarithm that must change by more than this moves before the other variables.
+_FAR = 1.5
 
 
 class Linearisation(NamedTuple):
@@ -136,6 +138,10 @@ def refine(context: Context, chain: Chain, ends: Array, reach: Scalar) -> Refine
     current = jnp.stack([chain.left, chain.right])
     shifts = jnp.where(np.stack([np.zeros_like(free), free]), 0.0, ends - current)
     there = largest(shifts) < 1e-12
+    # Densities and pressures move first. Velocities that drew apart while sound is still slow would
+    # open a vacuum on the way.
+    detour = largest(shifts * law.logarithmic) > _FAR
+    shifts = jnp.where(detour, shifts * law.logarithmic, shifts)
 
     def iterate(s: Refined) -> Refined:
         chain = s.chain
@@ -145,7 +151,7 @@ def refine(context: Context, chain: Chain, ends: Array, reach: Scalar) -> Refine
         rows, noise, out_of_steps = linearise_chain(context, chain, accuracy_for(full), weak)
         size = largest(rows[..., -1])
         shift = jnp.where(predicting, shifts, 0.0)
-        damping = 1e-11 + T(context, 0, 1e-5) * size + 1e-8 * predicting
+        damping = 1e-11 + T(context, 0, 0.1) * size + 1e-8 * predicting
         step = least_squares(
             rows[..., :-1], rows[..., -1:], chain.count, shift[..., None], free, damping
         )
@@ -158,7 +164,7 @@ def refine(context: Context, chain: Chain, ends: Array, reach: Scalar) -> Refine
         speed = chain.links.speed + share * context.speed * step.speeds[:, 0]
         chain = chain._replace(links=chain.links._replace(speed=speed)).with_states(states)
 
-        arrived = s.arrived | (predicting & (share == 1))
+        arrived = s.arrived | (predicting & (share == 1) & ~detour)
         # With quadratic convergence, the error that is left follows from the last two changes.
         left_over = change * jnp.minimum(1.0, 10 * change / (s.change + TINY))
         stalled = (change > 0.3 * s.change) & (change < 1e-6) & (size < 1e-14 + 30 * noise)

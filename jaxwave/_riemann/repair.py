@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._characteristics.pencil import speeds
-from .._numerics.dense import TINY, dot, largest, pick, select, unit
+from .._numerics.dense import dot, largest, pick, select, unit
 from .._types import Flag, Index, State
 from . import orbits
 from .accuracy import Context, T
@@ -80,14 +80,22 @@ def _bridge_fall(context: Context, chain: Chain, wave: Wave, finding: Finding) -
     return select((at_left | at_right) & ~whole, unfolded, bridged)
 
 
-def _split_through(wave: Wave, i: Index, X: State) -> Edit:
-    """A jump whose orbit has been broken by a new saddle becomes two, one of them transitional."""
-    return _edit(
+def _reconnect(wave: Wave, i: Index, saddle: State) -> Edit:
+    """A jump whose orbit has been broken by a new saddle becomes two, one of them transitional.
+
+    If its node is sonic, that is the saddle: the jump leaves its fan, and is itself transitional.
+    """
+    split = _edit(
         i,
         i + 1,
-        link(JUMP, (wave.left_family, 0), X, wave.speed),
+        link(JUMP, (wave.left_family, 0), saddle, wave.speed),
         link(JUMP, (1, wave.right_family), wave.right, wave.speed),
+        possible=jnp.all(jnp.isfinite(saddle)) & (wave.left_family <= wave.right_family),
     )
+    slow, fast = (wave.left_family + wave.right_family == total for total in (0, 2))
+    sonic = (slow & wave.attached_left) | (fast & wave.attached_right)
+    detached = _edit(i, i + 1, link(JUMP, (1, 0), wave.right, wave.speed))
+    return select(sonic & ~split.possible, detached, split)
 
 
 def _split_by_fan(wave: Wave, i: Index, X: State) -> Edit:
@@ -137,11 +145,10 @@ def _mend(context: Context, chain: Chain, finding: Finding) -> Edit:
     wave, following = chain.wave(i), chain.wave(i + 1)
     family = wave.left_family
     saddle = _saddle(context, wave, following, finding.fault)
+    planar = context.law.num_speeds == 2
     impossible = _edit(i, i + 1, _jump(wave, wave.right), possible=False)
     remedies = {
-        Fault.no_profile: lambda: _split_through(wave, i, saddle)._replace(
-            possible=jnp.all(jnp.isfinite(saddle)) & (family <= wave.right_family)
-        ),
+        Fault.no_profile: lambda: _reconnect(wave, i, saddle) if planar else impossible,
         Fault.liu: lambda: _split_by_fan(wave, i, point),
         Fault.coincidence_inside: lambda: _edit(
             i,

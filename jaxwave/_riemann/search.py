@@ -12,12 +12,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._characteristics.pencil import speeds
+from .._characteristics.pencil import Law, speeds
 from .._characteristics.scaling import Fit, is_complex, move_inside
 from .._numerics.dense import largest, pick, select
 from .._numerics.kernel import fused
 from .._types import Flag, Index, Scalar
-from . import reading, vacuum
+from . import envelope, reading, vacuum
 from .accuracy import Context
 from .certify import Fault, Finding, certify
 from .chain import Chain, append, empty, placeholder
@@ -38,16 +38,20 @@ class Strategy(enum.IntEnum):
     continuation = 0
     vacuum = 1
     viscous = 2
+    envelope = 3
 
 
-# Each attempt: its strategy, where between the states it starts, and how far off that line.
+# Each attempt: its strategy and two settings. For a continuation, they say where between the states
+# it starts and how far off that line. For the others, see their `propose`.
 _PLAN = np.array(
     [
         (Strategy.continuation, 0.5, 0.0),
-        (Strategy.vacuum, 0.0, 0.0),
+        (Strategy.vacuum, 4e-3, 0.0),
         (Strategy.viscous, 2e-3, 1.0),
         (Strategy.continuation, 0.03, 0.0),
         (Strategy.continuation, 0.97, 0.0),
+        (Strategy.vacuum, 3e-4, 0.0),
+        (Strategy.vacuum, 1.5e-2, 0.0),
         (Strategy.viscous, 5e-4, 0.7),
         (Strategy.viscous, 5e-3, 0.2),
         (Strategy.continuation, 0.5, 0.3),
@@ -58,19 +62,33 @@ _PLAN = np.array(
 )
 
 
+_SCALAR_PLAN = np.array(
+    [
+        (Strategy.envelope, 0.0, 0.0),
+        (Strategy.continuation, 0.5, 0.0),
+        (Strategy.continuation, 0.03, 0.0),
+        (Strategy.continuation, 0.97, 0.0),
+    ]
+)
+
+
+def _plan(law: Law) -> np.ndarray:
+    return _PLAN if law.size > 1 else _SCALAR_PLAN
+
+
 def _call(phase: Callable, context: Context, *operands: Any) -> Any:
     """Each phase is one fused call: the time to compile a call grows much faster than its size."""
     return fused(phase, fuse=context.fuse)(context, *operands)
 
 
-def strategy_of(attempt: Index) -> Index:
-    return pick(jnp.asarray(_PLAN[:, 0], int), attempt)
+def strategy_of(law: Law, attempt: Index) -> Index:
+    return pick(jnp.asarray(_plan(law)[:, 0], int), attempt)
 
 
 def _trivial(context: Context, ends: Array, attempt: Index, capacity: int) -> Chain:
     """The solution between two equal states: a jump of no strength for each distinct speed."""
     law = context.law
-    _, along, aside = pick(jnp.asarray(_PLAN), attempt)
+    _, along, aside = pick(jnp.asarray(_plan(law)), attempt)
     chord = ends[1] - ends[0]
     # Any fixed direction will do, provided that no symmetry of the law singles it out.
     detour = jnp.sin((1.0 + np.arange(law.size) ** 2) * (1.0 + attempt // 2)) * ~law.is_algebraic
@@ -153,19 +171,24 @@ def search(context: Context, fit: Fit, ends: Array, capacity: int, skip: Flag) -
     singular_ends = (fit.ends.spread < 1e-6 * context.speed) & (law.num_speeds > 1)
 
     def attempt(outcome: Outcome) -> Outcome:
-        strategy = strategy_of(outcome.attempts)
+        strategy = strategy_of(law, outcome.attempts)
         draining = strategy == Strategy.vacuum
         applies = jnp.where(draining, fit.can_drain & (law.num_speeds > 1), ~given_vacuum)
         _, *setting = pick(jnp.asarray(_PLAN), outcome.attempts)
         proposals = [
             lambda: _call(_trivial, context, ends, outcome.attempts, capacity),
-            lambda: _call(vacuum.propose, context, ends, fit.vacuum, capacity),
+            lambda: _call(vacuum.propose, context, ends, fit.vacuum, setting[0], capacity),
             lambda: _call(reading.propose, context, ends, singular_ends, *setting, capacity),
         ]
-        if law.num_speeds == 1:
+        if law.size == 1:
+            proposals[1:] = [lambda: _call(envelope.propose, context, ends, capacity)]
+        elif law.num_speeds == 1:
             proposals[Strategy.vacuum] = lambda: outcome.chain
         chain = lax.switch(jnp.where(applies, strategy, 0), proposals)
         viable = applies & jnp.isfinite(largest(chain.states))
+        overflows = viable & (chain.count > capacity)
+        outcome = outcome._replace(out_of_waves=outcome.out_of_waves | overflows)
+        viable &= ~overflows
         reach = jnp.where(strategy == Strategy.continuation, _FIRST_REACH, 0.0)
         outcome = outcome._replace(chain=chain, attempts=outcome.attempts + 1)
         patience = jnp.where(
@@ -183,5 +206,5 @@ def search(context: Context, fit: Fit, ends: Array, capacity: int, skip: Flag) -
     no, zero = jnp.asarray(False), jnp.asarray(0)
     start = Outcome(empty(ends[0], capacity), no, zero, zero, no, no, no)
     return lax.while_loop(
-        lambda o: ~skip & ~o.certified & (o.attempts < len(_PLAN)), attempt, start
+        lambda o: ~skip & ~o.certified & (o.attempts < len(_plan(law))), attempt, start
     )

@@ -38,7 +38,8 @@ class Solution(eqx.Module):
         num_waves: how many entries of `waves` are in use.
         waves: the `Waves`, from left to right.
         left, right: the two states. Algebraic entries of `right` are the solution's.
-        stats: `strategy`, the search that answered (0 continuation, 1 vacuum, 2 viscous guess);
+        stats: `strategy`, the search that answered (0 continuation, 1 vacuum, 2 viscous guess,
+            3 convex envelope);
             `attempts`, how many it took; and `iterations`, the Newton steps in all of them.
     """
 
@@ -118,7 +119,8 @@ def _state_at(solution: Solution, xi: Scalar) -> State:
     i = jnp.minimum(passed, chain.capacity - 1)
     edges, kind = layout.edges[i], chain.links.kind[i]
     inside = (passed < chain.count) & (edges[0] < xi) & (xi < edges[1])
-    ends = jnp.stack([chain.states[i], chain.states[i + 1]]), edges
+    wave = chain.wave(i)
+    ends = jnp.stack([wave.left, wave.right]), edges
     (source, target), speeds = select(layout.backward[i], (ends[0][::-1], edges[::-1]), ends)
     fan = Fan(source, target, chain.links.left_family[i], *speeds)
     finite = jnp.where(inside, xi, 0.0)

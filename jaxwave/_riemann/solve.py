@@ -95,7 +95,7 @@ def _find(
         (failed, RESULTS.no_solution_found),
     )
     stats = {
-        "strategy": strategy_of(outcome.attempts - 1),
+        "strategy": strategy_of(law, outcome.attempts - 1),
         "attempts": outcome.attempts,
         "iterations": outcome.iterations,
     }

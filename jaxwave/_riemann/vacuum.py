@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._characteristics.pencil import Law, characteristic, gap
+from .._characteristics.pencil import Law, characteristic, gap, speeds
 from .._numerics.dense import TINY, dot, largest, norm, sign
 from .._numerics.march import Sample, march
 from .._types import Flag, Index, Scalar, State
@@ -19,10 +19,10 @@ from .accuracy import Context, accuracy_for
 from .chain import FAN, NONE, VACUUM, Chain, Wave, append, empty, link
 from .fans import LONGEST_STEP
 
-# The tail starts where the gap between speeds has fallen to this share of the fastest, or after
-# this distance, which keeps densities far from underflow.
-_TAIL_GAP = 4e-3
+# A tail starts after this distance at the latest, which keeps densities far from underflow.
 _LONGEST_FAN = 80.0
+# How far the speed half-way along a tail may be from the power law's, relative to a typical one.
+_TAIL_ERROR = 1e-6
 # The family on the side of a vacuum that is given as data, and so has no fan.
 GIVEN = -1
 
@@ -76,8 +76,9 @@ def tails(law: Law, wave: Wave) -> Tail:
     return lax.map(lambda side: tail(law, *side), sides)
 
 
-def opens(law: Law, wave: Wave, slack: Scalar) -> Flag:
-    """Whether both tails end, in order, on states that hold nothing."""
+def opens(context: Context, wave: Wave, slack: Scalar) -> Flag:
+    """Whether both tails follow their fans and end, in order, on states that hold nothing."""
+    law = context.law
     if law.num_speeds == 1:
         return jnp.asarray(False)
     both = tails(law, wave)
@@ -88,12 +89,19 @@ def opens(law: Law, wave: Wave, slack: Scalar) -> Flag:
     near = lax.map(lambda t: t.state(t.edge_speed + 0.3 * (t.cut_speed - t.edge_speed)), both)
     held = lax.map(lambda U: jnp.abs(law.system.G(U, law.args)), jnp.concatenate([near, both.cut]))
     empties = jnp.all(held[:2] <= 0.7 * held[2:] + 1e-9 * largest(held[2:]), axis=1)
+
+    def lag(tail: Tail) -> Scalar:
+        xi = (tail.edge_speed + tail.cut_speed) / 2
+        real = speeds(law, law.coordinates(tail.state(xi))).real
+        return jnp.where(tail.edge_speed > tail.cut_speed, real[0], real[-1]) - xi
+
+    faithful = jnp.abs(lax.map(lag, both)) < _TAIL_ERROR * context.speed
     in_order = both.edge_speed[0] <= both.edge_speed[1] + slack
-    return jnp.all(given | (outward & thin & empties)) & in_order
+    return jnp.all(given | (outward & thin & empties & faithful)) & in_order
 
 
-def _drain(context: Context, X: State, family: Index) -> State:
-    """The state at which the tail of the fan from `X` starts."""
+def _drain(context: Context, X: State, family: Index, last_gap: Scalar) -> State:
+    """Where the tail of the fan from `X` starts: at `last_gap`, relative to the fastest speed."""
     law = context.law
 
     def field(Y: State, heading: State) -> Sample:
@@ -105,7 +113,7 @@ def _drain(context: Context, X: State, family: Index) -> State:
 
     def goal(Y: State, sample: Sample, _: None) -> tuple[Scalar, Flag]:
         travelled = norm(Y - X)
-        done = (travelled > _LONGEST_FAN) | ((sample.note < _TAIL_GAP) & (travelled > 0))
+        done = (travelled > _LONGEST_FAN) | ((sample.note < last_gap) & (travelled > 0))
         return jnp.asarray(LONGEST_STEP), done
 
     end = march(
@@ -122,10 +130,10 @@ def _drain(context: Context, X: State, family: Index) -> State:
     return jnp.where(end.arrived, end.X, jnp.nan)
 
 
-def propose(context: Context, ends: Array, given: Array, capacity: int) -> Chain:
+def propose(context: Context, ends: Array, given: Array, last_gap: Scalar, capacity: int) -> Chain:
     """A fan from each state that is not itself a vacuum, and a vacuum between them."""
     last = context.law.num_speeds - 1
-    cuts = lax.map(lambda side: _drain(context, *side), (ends, jnp.array([0, last])))
+    cuts = lax.map(lambda side: _drain(context, *side, last_gap), (ends, jnp.array([0, last])))
     cuts = jnp.where(given[:, None], ends, cuts)
     kinds = jnp.where(given, NONE, FAN)
     families = jnp.where(given, GIVEN, jnp.array([0, last]))

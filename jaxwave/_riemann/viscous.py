@@ -22,6 +22,8 @@ from .accuracy import Context
 
 CELLS = 224
 _MAX_ITERATIONS = 150
+# In squared speeds. With more, diffusion alone could drive an algebraic variable through zero.
+_FIRST_EPS = 0.04
 # The longest change of a node in one iteration, and the change under which `eps` may fall.
 _TRUST = 0.15
 _SETTLED = 0.06
@@ -201,7 +203,7 @@ def sharpen(context: Context, ends: Array, sharpness: Scalar) -> Layers:
         context.speed * (share - 0.5),
         ends[0] + share[:, None] * (ends[1] - ends[0]),
         jnp.zeros((CELLS + 1, law.num_speeds)),
-        context.speed**2,
+        _FIRST_EPS * context.speed**2,
         norm(ends[1] - ends[0]),
     )
     descent = _Descent(start, start, jnp.asarray(False), jnp.asarray(0))
