@@ -125,6 +125,17 @@ def scipy_wave_curve(start, **accuracy):
     return np.array([_scipy_shock(start, z, **accuracy) for z in ([*end, slowest], weak)])
 
 
+def _exact_ends(start):
+    """Both ends are states on the boundary that one shock joins to the start."""
+
+    def residual(U):
+        (f, g), (u, v) = np.subtract(by_hand(*U)[:2], by_hand(*start)[:2]), U - start
+        return f * v - g * u, min(U[0], U[1], 1 - U[0] - U[1])
+
+    rough = scipy_wave_curve(start, rtol=RTOL, atol=ATOL)
+    return [fsolve(residual, end, xtol=1e-14, full_output=True)[0] for end in rough]
+
+
 def _numba_fans():
     """Dormand and Prince's pair, with the inflection located by repeating the last step."""
     local, rate = numba.njit(by_hand, inline="always"), numba.njit(rate_by_hand, inline="always")
@@ -231,7 +242,7 @@ def optimistix_shock(start, args, count=12):
     return jax.lax.scan(advance, (jnp.append(start, wave.speed), heading), length=count)[1]
 
 
-def timed(function, starts, passes=3):
+def timed(function, starts, passes=7):
     """The answers, and microseconds for each."""
     best = np.inf
     for _ in range(passes + 1):
@@ -262,7 +273,7 @@ def _table(title, rows, exact):
 
 
 def _fans(starts, few):
-    rows = {"SciPy solve_ivp": timed(_each(scipy_fan, rtol=RTOL, atol=ATOL), few, 1)}
+    rows = {"SciPy solve_ivp": timed(_each(scipy_fan, rtol=RTOL, atol=ATOL), few, 3)}
     rows["numba"] = timed(_numba_fans(), starts)
     rows["diffrax in a kernel"] = timed(_batched(kernel(diffrax_fan, fuse=True)), starts)
     for name, options in (("max_steps=48", {"max_steps": 48}), ("default buffer", {})):
@@ -276,12 +287,12 @@ def _fans(starts, few):
 
 
 def _wave_curves(starts, few):
-    rows = {"SciPy solve_ivp": timed(_each(scipy_wave_curve, rtol=RTOL, atol=ATOL), few, 1)}
+    rows = {"SciPy solve_ivp": timed(_each(scipy_wave_curve, rtol=RTOL, atol=ATOL), few, 3)}
     for name, options in (("max_steps=96", {"max_steps": 96}), ("default buffer", {})):
         curves, cost = timed(_public(jw.wave_curve, **options), starts)
         assert np.all(curves.num_segments == 4) and np.all(curves.result == jw.RESULTS.successful)
         rows[f"jw.wave_curve, {name}"] = curves.segments.state[:, 2:4], cost
-    exact = _each(scipy_wave_curve, rtol=1e-13, atol=1e-15, method="DOP853")(few)
+    exact = _each(_exact_ends)(few)
     _table(f"Whole slow wave curves ({curves.num_points.mean():.0f} points)", rows, exact)
     scipy, ours, _ = (cost for _, cost in rows.values())
     print(f"  {scipy / ours:.0f} times SciPy (target 100)")
@@ -298,7 +309,7 @@ def _hugoniot_points(starts):
 def main(count=4096):
     jax.config.update("jax_enable_x64", True)
     # Around the paper's left state, where every wave curve has the structure that SciPy is told.
-    starts = np.random.default_rng(0).uniform([0.32, 0.575], [0.36, 0.6], (count, 2))
+    starts = np.random.default_rng(0).uniform([0.32, 0.565], [0.345, 0.592], (count, 2))
     _fans(starts, starts[:100])
     _wave_curves(starts[: count // 4], starts[:30])
     _hugoniot_points(starts[: count // 4])

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from .._characteristics.start import as_family, first_failure, is_fusable, prepare
 from .._numerics import dense
@@ -30,6 +31,13 @@ class _Plan(NamedTuple):
     max_segments: int
 
 
+class _Packed(NamedTuple):
+    """A curve in two arrays. With more, a batch spends as long handing them over as computing."""
+
+    rows: Array  # state, speed and base: of each point, then of each segment's end
+    integers: Array  # the result, the numbers of points and of segments, then the labels
+
+
 def _trace(
     plan: _Plan,
     system: System,
@@ -38,7 +46,7 @@ def _trace(
     args: Args,
     options: Options,
     *switches: Any,
-) -> Curve:
+) -> _Packed:
     setting, here, result = begin(system, U, family, args, options, *switches)
 
     def empty() -> Record:
@@ -46,10 +54,10 @@ def _trace(
 
     valid = result == RESULTS.successful
     record = lax.cond(valid, lambda: plan.draw(setting, here, family, empty(), *switches), empty)
-    return _curve(plan, setting, U, record, result)
+    return _pack(plan, setting, record, result)
 
 
-def _curve(plan: _Plan, setting: Setting, U: State, record: Record, result: RESULTS) -> Curve:
+def _pack(plan: _Plan, setting: Setting, record: Record, result: RESULTS) -> _Packed:
     num_points = jnp.minimum(record.num_points, plan.max_steps)
     num_segments = jnp.minimum(record.num_segments, plan.max_segments)
     labels = Label(*record.labels[:-1].T)
@@ -59,13 +67,6 @@ def _curve(plan: _Plan, setting: Setting, U: State, record: Record, result: RESU
     labels = Label(*(jnp.where(used, column, 0) for column in labels))
     labels = labels._replace(stop=jnp.minimum(labels.stop, num_points))
     labels = labels._replace(margin=jnp.where(used, labels.margin, -1))
-
-    def as_seen(values: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        rows = Row.unpack(values, U.size)
-        return setting.law.state(rows.X), rows.speed, setting.law.state(rows.base)
-
-    ends = lax.map(lambda stop: dense.pick(record.points, jnp.maximum(stop - 1, 0)), labels.stop)
-    segments = Segments(*labels, *as_seen(jnp.where(used[:, None], ends, jnp.nan)))  # type: ignore[arg-type]
     result = first_failure(
         (result != RESULTS.successful, result),
         (record.out_of_points, RESULTS.max_steps_reached),
@@ -73,8 +74,31 @@ def _curve(plan: _Plan, setting: Setting, U: State, record: Record, result: RESU
         (jnp.any(labels.event == CurveEvent.stalled), RESULTS.curve_stalled),
         (num_segments == 0, RESULTS.repeated_speed),
     )
-    points = jnp.where(np.arange(plan.max_steps)[:, None] < num_points, record.points[:-1], jnp.nan)
-    return Curve(result, U, *as_seen(points), segments, num_points, jnp.sum(used))
+
+    def copy(target: Index, source: Index, rows: Array) -> Array:
+        row, law = record.row(source, setting.start.size), setting.law
+        values = jnp.concatenate([law.state(row.X), row.speed[None], law.state(row.base)])
+        return dense.put(rows, target, values)
+
+    def copy_end(segment: Index, rows: Array) -> Array:
+        return copy(plan.max_steps + segment, dense.pick(labels.stop, segment) - 1, rows)
+
+    rows = jnp.full((plan.max_steps + plan.max_segments, 2 * setting.start.size + 1), jnp.nan)
+    rows = lax.fori_loop(0, num_points, lambda index, rows: copy(index, index, rows), rows)
+    rows = lax.fori_loop(0, jnp.sum(used), copy_end, rows)
+    totals = jnp.stack([jax.tree.leaves(result)[0], num_points, jnp.sum(used)])
+    return _Packed(rows, jnp.concatenate([totals, *labels]))
+
+
+def _unpack(plan: _Plan, U: State, packed: _Packed) -> Curve:
+    def columns(rows: Array) -> tuple[Array, Array, Array]:
+        return rows[:, : U.size], rows[:, U.size], rows[:, U.size + 1 :]
+
+    (code, num_points, num_segments), labels = packed.integers[:3], packed.integers[3:]
+    result = jax.tree.map(lambda old: code.astype(old.dtype), RESULTS.successful)
+    points, ends = columns(packed.rows[: plan.max_steps]), columns(packed.rows[plan.max_steps :])
+    segments = Segments(*labels.reshape(-1, plan.max_segments), *ends)  # type: ignore[call-arg]
+    return Curve(result, U, *points, segments, num_points, num_segments)
 
 
 @eqx.filter_jit
@@ -82,7 +106,7 @@ def _compiled(
     plan: _Plan, system: System, U: State, family: Index, args: Args, *rest: Any
 ) -> Curve:
     run = differentiable_kernel(_trace, fuse=is_fusable(system, U, args))
-    return run(plan, system, U, family, args, *rest)
+    return _unpack(plan, U, run(plan, system, U, family, args, *rest))
 
 
 def _draw(
