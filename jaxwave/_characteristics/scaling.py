@@ -46,6 +46,7 @@ class Probe(NamedTuple):
 class Fit(NamedTuple):
     law: Law
     speed: Scalar  # a typical one
+    contrast: Scalar  # how much slower than that the waves of a gas can be
     ends: Probe  # at the left and the right state
     singular: Flag  # whether B is singular between them too
     vacuum: Bool[Array, " 2"]  # which of the two states is one
@@ -125,7 +126,10 @@ def fit(system: System, args: Args, left: State, right: State) -> Fit:
     law = Law(system, args, jnp.where(logarithmic, geometric, linear), logarithmic)
     singular = centre.singular & jnp.all(at_ends.singular)
     can_drain = jnp.any(vanishes & logarithmic)
-    return Fit(law, jnp.where(speed > 0, speed, 1.0), at_ends, singular, vacuum, can_drain)
+    speed = jnp.where(speed > 0, speed, 1.0)
+    slowest = jnp.min(jnp.where(vacuum, jnp.inf, at_ends.spread))
+    contrast = jnp.where(can_drain, jnp.clip(3 * slowest / speed, 1e-5, 1.0), 1.0)
+    return Fit(law, speed, contrast, at_ends, singular, vacuum, can_drain)
 
 
 def _induced_sizes(

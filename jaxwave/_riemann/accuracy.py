@@ -29,8 +29,11 @@ _ROUGH = (3e-6, 1e-3, 1e-4, 2e-3, 5e-3, 1e-3, 2e-2, 200.0)
 _FULL = (3e-12, 1e-9, 1e-9, 1e-5, 1e-4, 1e-6, 4e-4, math.inf)
 
 
-def accuracy_for(full: Flag | bool) -> Accuracy:
-    return Accuracy(*(jnp.where(full, a, b) for a, b in zip(_FULL, _ROUGH, strict=True)))
+def accuracy_for(full: Flag | bool, contrast: Scalar | float = 1.0) -> Accuracy:
+    """Rough work must still resolve the slower state's waves, hence the `contrast`."""
+    rough = Accuracy(*_ROUGH)
+    rough = rough._replace(step=rough.step * contrast, slack=rough.slack * contrast)
+    return Accuracy(*(jnp.where(full, a, b) for a, b in zip(_FULL, rough, strict=True)))
 
 
 class Context(eqx.Module):
@@ -38,6 +41,7 @@ class Context(eqx.Module):
 
     law: Law
     speed: Scalar  # a typical one
+    contrast: Scalar  # the slower sound speed of the two states of a gas, relative to that
     max_steps: int = eqx.field(static=True)  # along one curve
     fuse: bool = eqx.field(static=True)  # whether the law's functions can run in a fused call
 

@@ -176,7 +176,7 @@ def _check_admissible(context: Context, wave: Wave, edges: _Edges, accuracy: Acc
 
 def certify(context: Context, chain: Chain, final: Flag) -> Finding:
     """The gravest fault of a chain. Only a `final` one must name its contacts and coincidences."""
-    law, accuracy = context.law, accuracy_for(final)
+    law, accuracy = context.law, accuracy_for(final, context.contrast)
 
     def check_state(i: Index, carry: tuple[Array, Flag]) -> tuple[Array, Flag]:
         X = pick(chain.states, i)

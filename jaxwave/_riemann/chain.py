@@ -51,6 +51,8 @@ class Wave(NamedTuple):
     right: State
     attached_left: Flag
     attached_right: Flag
+    umbilic_left: Flag  # whether a transitional fan passes through that end
+    umbilic_right: Flag
     resonant: Flag
     next_family: Index
 
@@ -82,10 +84,12 @@ class Chain(NamedTuple):
 
     @property
     def tied(self) -> Bool[Array, " waves"]:
-        """Which waves share a family with a neighbour, so that the structure could do without them."""
+        """The waves that the structure could do without: those with no family to themselves."""
         shared = self.links.right_family[:-1] >= self.links.left_family[1:]
         shared &= jnp.arange(1, self.capacity) < self.count
-        return jnp.append(shared, False) | jnp.append(False, shared)
+        transitional = self.links.left_family > self.links.right_family
+        transitional &= (jnp.arange(self.capacity) < self.count) & (self.links.kind == JUMP)
+        return jnp.append(shared, False) | jnp.append(False, shared) | transitional
 
     def with_states(self, states: Array) -> "Chain":
         return Chain(states[0], self.links._replace(right=states[1:]), self.count)
@@ -97,27 +101,23 @@ class Chain(NamedTuple):
     def wave(self, i: Index) -> Wave:
         before, link, after = self.link(i - 1), self.link(i), self.link(i + 1)
         left = jnp.where(i == 0, self.left, before.right)
-        fans = (link.kind == FAN) & (after.kind == FAN)
-        right, resonant = (
-            link.right,
-            fans & (link.resonant | (after.left_family < link.right_family)),
-        )
+        right, resonant = link.right, _resonant(link, after)
         if left.size == 1:
             inward = lax.stop_gradient(jnp.clip((right - left) / 4, -INWARD, INWARD))
-            left, right, resonant = (
-                left + inward,
-                right - inward,
-                link.resonant & (after.kind != NONE),
-            )
-        return Wave(
-            *link[:4],
-            left,
-            right,
-            _attached(before, link),
-            _attached(link, after),
-            resonant,
-            after.left_family,
-        )
+            left, right = left + inward, right - inward
+            resonant = link.resonant & (after.kind != NONE)
+        attached = _attached(before, link), _attached(link, after)
+        umbilic = _transitional(before, link), _transitional(link, after)
+        return Wave(*link[:4], left, right, *attached, *umbilic, resonant, after.left_family)
+
+
+def _transitional(first: Link, second: Link) -> Flag:
+    return (first.kind == FAN) & (second.kind == FAN) & (second.left_family < first.right_family)
+
+
+def _resonant(first: Link, second: Link) -> Flag:
+    flagged = (first.kind == FAN) & (second.kind == FAN) & first.resonant
+    return flagged | _transitional(first, second)
 
 
 def _on_kink(link: Link) -> Flag:

@@ -75,21 +75,20 @@ def across_coincidence(law: Law, wave: Wave, X: State, direction: State) -> tupl
 
 
 def _coincidence_rows(context: Context, wave: Wave) -> Array:
-    """One equation puts the junction on a coincidence locus, and a second on an umbilic point."""
+    """The squared gap is stationary in two directions. On a locus the second comes for free."""
     law = context.law
     along = lax.stop_gradient(unit(wave.right - wave.left))
     first, second = np.eye(law.size)[split_variables(law.system, law.size)[0][:2]]
     across = dot(along, first) * second - dot(along, second) * first
-    umbilic = wave.next_family < wave.right_family
 
-    def row(operands: tuple[State, Flag]) -> Array:
+    def row(direction: State) -> Array:
         slope, gradient = value_and_jacobian(
-            lambda X: across_coincidence(law, wave, X, operands[0])[0], wave.right
+            lambda X: across_coincidence(law, wave, X, direction)[0], wave.right
         )
-        entries = _rows(jnp.zeros(law.size), jnp.zeros(()), gradient, slope)
-        return jnp.where(operands[1], entries / lax.stop_gradient(norm(gradient)), 0.0)
+        return _rows(jnp.zeros(law.size), jnp.zeros(()), gradient, slope)
 
-    return lax.map(row, (jnp.stack([along, across]), jnp.stack([True, umbilic])))
+    rows = lax.map(row, jnp.stack([along, across]))
+    return rows / lax.stop_gradient(norm(rows[:, :-1].ravel()))
 
 
 def _kink_row(context: Context, wave: Wave) -> Array:
@@ -116,7 +115,7 @@ def _fan(context: Context, wave: Wave, accuracy: Accuracy) -> Block:
     identity = jnp.eye(law.size)
     left, right = select(course.backward, (-identity, spread), (spread, -identity))
     rows = _rows(left, passage.tangent, right, landing - course.target)
-    rows = jnp.where(passage.funnelled, 0.0, rows)
+    rows = jnp.where(passage.free, 0.0, rows)
     if law.num_speeds > 1:
         blank = jnp.zeros((2, rows.shape[1]))
         extra = lax.cond(wave.resonant, lambda: _coincidence_rows(context, wave), lambda: blank)

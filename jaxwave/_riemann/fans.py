@@ -20,15 +20,18 @@ LONGEST_STEP = 1.0
 _STALLED = 1e-4
 # The share of a fan that is left when it counts as caught in a funnel. Stiffness is its inverse.
 _FUNNEL = 0.01
+# The share of a transitional fan, next to its umbilic point, that is taken to be straight.
+_HEAD_START = 1e-8
 
 
 class Course(NamedTuple):
-    """How to integrate a fan: away from the end where its speed is the better separated."""
+    """How to integrate a fan: as a rule, away from the end where its speed is better separated."""
 
     source: State
     target: State
     family: Index
     backward: Flag
+    head_start: State  # out of a singular source
     standoff: Scalar  # the distance from a singular target at which to stop
     target_speed: Scalar
     width: Scalar  # in speed
@@ -37,26 +40,38 @@ class Course(NamedTuple):
 def course(wave: Wave, left_speeds: Array, right_speeds: Array, accuracy: Accuracy) -> Course:
     family = wave.left_family
     gaps = gap(left_speeds, family), gap(right_speeds, family)
-    backward = gaps[1] > gaps[0]
-    # At a coincidence the eigenvector has no derivative, and often no value.
-    singular = jnp.minimum(*gaps) < accuracy.singular * jnp.maximum(*gaps)
-    standoff = lax.stop_gradient(jnp.where(singular, accuracy.standoff * wave.strength, 0.0))
-    source, target = select(backward, (wave.right, wave.left), (wave.left, wave.right))
     edges = pick(left_speeds, family), pick(right_speeds, family)
     width = jnp.abs(edges[1] - edges[0])
-    return Course(source, target, family, backward, standoff, jnp.where(backward, *edges), width)
+    # A transitional fan is a separatrix. Curves near it close in on it away from the umbilic point,
+    # so it is followed outward, from any point close by.
+    outward = wave.umbilic_left | wave.umbilic_right
+    backward = jnp.where(outward, wave.umbilic_right, gaps[1] > gaps[0])
+    source, target = select(backward, (wave.right, wave.left), (wave.left, wave.right))
+    scale = jnp.maximum(jnp.maximum(*gaps), width) + TINY
+    source_gap, target_gap = select(backward, gaps[::-1], gaps)
+    share = jnp.where(outward, jnp.clip(5 * source_gap / scale, _HEAD_START, 0.3), 0.0)
+    # At a coincidence the eigenvector has no derivative, and often no value.
+    singular = target_gap < accuracy.singular * scale
+    standoff = jnp.where(singular, accuracy.standoff * wave.strength, 0.0)
+    head_start, standoff = lax.stop_gradient((share * (target - source), standoff))
+    target_speed = jnp.where(backward, *edges)
+    return Course(source, target, family, backward, head_start, standoff, target_speed, width)
 
 
-def _funnelled(law: Law, course: Course, X: State, speed: Scalar, separation: Scalar) -> Flag:
+def _funnelled(
+    law: Law, course: Course, X: State, slope: State, speed: Scalar, separation: Scalar
+) -> Flag:
     """Whether the curve is in a funnel, which leads every curve near it to a singular target.
 
-    The gap between two speeds then closes faster than the speeds approach the target's, as at a
-    vertex of the saturation triangle. The flow is too stiff to follow further, and needs no aim.
+    Such a curve needs no aim, and is too stiff or too bent to follow to the end. At a vertex of the
+    saturation triangle, the gap between two speeds closes faster than they approach the target's.
+    At an umbilic point, neighbouring curves close in at least as fast as the distance falls.
     """
-    lag = jnp.abs(speed - course.target_speed)
-    narrow = (
-        (course.standoff > 0) & (lag < _FUNNEL * course.width) & (separation < 5 * _FUNNEL * lag)
-    )
+    if law.num_speeds == 1:
+        return jnp.asarray(False)
+    X, slope, course = lax.stop_gradient((X, slope, course))
+    lag, offset = jnp.abs(speed - course.target_speed), course.target - X
+    narrow = (lag < _FUNNEL * course.width) & (separation < 5 * _FUNNEL * lag)
 
     def balances() -> Flag:
         # The flux must be about to reach the target's, or the funnel leads somewhere else.
@@ -66,7 +81,18 @@ def _funnelled(law: Law, course: Course, X: State, speed: Scalar, separation: Sc
         source, here, target = lax.map(excess, jnp.stack([course.source, X, course.target]))
         return jnp.all(jnp.abs(here - target) <= _FUNNEL * jnp.abs(source - target) + TINY)
 
-    return lax.cond(narrow, balances, lambda: narrow) if law.num_speeds > 1 else jnp.asarray(False)
+    def closes_in() -> Flag:
+        normal = jnp.stack([-slope[1], slope[0]])
+        beside = characteristic(law, X + 1e-3 * norm(offset) * normal, course.family).right
+        return dot(beside, normal) * sign(dot(beside, slope)) < -0.8e-3
+
+    singular = course.standoff > 0
+    funnelled = lax.cond(singular & narrow, balances, lambda: jnp.asarray(False))
+    if law.size > 2:
+        return funnelled
+    near = norm(offset) < 3 * _FUNNEL * norm(course.target - course.source)
+    aimed = dot(slope, unit(offset)) > 0.9
+    return lax.cond(singular & near & aimed & ~funnelled, closes_in, lambda: funnelled)
 
 
 def _ahead(course: Course, X: State, slope: State) -> Scalar:
@@ -107,10 +133,14 @@ def _landing(course: Course, end: March) -> State:
     )
 
 
+def _first_step(course: Course, usual: Scalar | float) -> Scalar:
+    return jnp.where(jnp.any(course.head_start != 0), norm(course.head_start), usual)
+
+
 class Passage(NamedTuple):
     tangent: State
     noise: Scalar
-    funnelled: Flag
+    free: Flag  # whether the curve needs no aim to reach the target
     out_of_steps: Flag
 
 
@@ -126,29 +156,28 @@ def flow(
         return Sample(slope, direction_noise(wave.speeds, course.family), note)
 
     def goal(X: State, sample: Sample, bend: Scalar) -> tuple[Scalar, Flag]:
-        funnelled = _funnelled(context.law, course, lax.stop_gradient(X), *sample.note)
+        funnelled = _funnelled(context.law, course, X, sample.slope, *sample.note)
         return _goal(course, accuracy, X, sample.slope, bend, funnelled)
 
     end = march(
         field,
         goal,
-        source,
+        source + course.head_start,
         course.target - source,
         tolerance=accuracy.step,
-        first_step=LONGEST_STEP / 2,
+        first_step=_first_step(course, LONGEST_STEP / 2),
         longest_step=LONGEST_STEP,
         max_steps=jnp.minimum(context.max_steps, accuracy.effort),
         observe=lambda _, stages: _bend(stages, source.size),
         record=jnp.zeros(()),
         blank_note=(jnp.zeros(()), jnp.zeros(())),
     )
-    passage = Passage(
-        end.sample.slope,
-        end.noise,
-        jnp.isinf(end.remaining),
-        (end.steps >= context.max_steps) & (end.step > _STALLED),
-    )
-    return _landing(course, end), passage
+    out_of_steps = (end.steps >= context.max_steps) & (end.step > _STALLED)
+    # A curve that dies on a singular point next to the target is meant to end there.
+    near = norm(course.target - end.X) < 0.1 * norm(course.target - source)
+    swallowed = ~end.arrived & near & (end.sample.note[1] < accuracy.singular * course.width)
+    free = jnp.isinf(end.remaining) | swallowed
+    return _landing(course, end), Passage(end.sample.slope, end.noise, free, out_of_steps)
 
 
 class _Note(NamedTuple):
@@ -238,10 +267,12 @@ def survey(context: Context, course: Course, fastest: Scalar, accuracy: Accuracy
         return Sample(slope, noise, note)
 
     def goal(X: State, sample: Sample, record: _Record) -> tuple[Scalar, Flag]:
-        funnelled = _funnelled(law, course, X[:-1], sample.note.speed, sample.note.gap)
+        funnelled = _funnelled(
+            law, course, X[:-1], sample.slope[:-1], sample.note.speed, sample.note.gap
+        )
         return _goal(course, accuracy, X[:-1], sample.slope[:-1], record.bend, funnelled)
 
-    source = jnp.append(course.source, 0.0)
+    source = jnp.append(course.source + course.head_start, 0.0)
     zero, far = jnp.zeros(()), jnp.asarray(jnp.inf)
     longest = jnp.minimum(norm(chord) * (0.51 if law.size > 1 else 0.126), LONGEST_STEP) + 1e-9
     end = march(
@@ -250,7 +281,7 @@ def survey(context: Context, course: Course, fastest: Scalar, accuracy: Accuracy
         source,
         jnp.append(unit(chord), 0.0),
         tolerance=accuracy.step,
-        first_step=longest,
+        first_step=_first_step(course, longest),
         longest_step=longest,
         max_steps=jnp.minimum(context.max_steps, accuracy.effort),
         observe=lambda record, stages: _observe(

@@ -28,7 +28,7 @@ from .._numerics.dense import (
 from .._numerics.march import March, Sample, march
 from .._system import split_variables
 from .._types import Flag, Index, Scalar, State
-from .accuracy import Accuracy, Context
+from .accuracy import Accuracy, Context, T
 from .chain import Wave
 
 Point = Float[Array, " m"]
@@ -46,6 +46,7 @@ _WANDER = 0.03
 _NEAR = 0.03
 # The same for any end.
 _CAPTURED = 1e-3
+_LEAN = 0.02
 
 
 class Field(NamedTuple):
@@ -134,7 +135,7 @@ def _halfway(field: Field, rates: Array) -> Point:
         _outward(field, rates[0], jnp.asarray(True)),
         _outward(field, rates[1], jnp.asarray(False)),
     )
-    return lax.stop_gradient(unit(normals[0] + normals[1] + 0.02 * unit(field.chord)))
+    return lax.stop_gradient(unit(normals[0] + normals[1] + T(field, 4, _LEAN) * unit(field.chord)))
 
 
 def _leave(field: Field, rates: Array, forward: Flag, side: Scalar, tolerance: Scalar) -> Point:
@@ -276,7 +277,7 @@ def profile(context: Context, wave: Wave, accuracy: Accuracy) -> Flag:
 
     start = jnp.asarray(0), jnp.zeros(2, bool), jnp.zeros(2)
     _, arrived, sideways = lax.while_loop(undecided, attempt, start)
-    meet = jnp.abs(sideways[0] - sideways[1]) < accuracy.balance
+    meet = jnp.abs(sideways[0] - sideways[1]) < 10 * accuracy.balance
     return jnp.where(lax_shock, jnp.any(arrived), jnp.all(arrived) & (meet | overcompressive))
 
 

@@ -128,6 +128,38 @@ class Refined(NamedTuple):
     out_of_steps: Flag
 
 
+def _corrected(context: Context, chain: Chain, step: Step, share: Scalar) -> Chain:
+    def admit(i: Index, states: Array) -> Array:
+        return put(states, i, move_inside(context.law, pick(states, i)))
+
+    states = lax.fori_loop(0, chain.count + 1, admit, chain.states + share * step.states[..., 0])
+    speed = chain.links.speed + share * context.speed * step.speeds[:, 0]
+    moved = chain._replace(links=chain.links._replace(speed=speed)).with_states(states)
+    return select(jnp.isfinite(largest(states)), moved, chain)
+
+
+def _settled(
+    context: Context, last: Refined, step: Step, equations: Linearisation
+) -> tuple[Flag, Flag]:
+    """Whether the iteration has converged roughly, and to full accuracy."""
+    change, noise = largest(step.states), 30 * equations.noise
+    # With quadratic convergence, the error that is left follows from the last two changes.
+    left_over = change * jnp.minimum(1.0, 10 * change / (last.change + TINY))
+    enough = jnp.minimum(1e-3 * context.contrast, 0.01 * _weakest_tied(last.chain) + 1e-6)
+    rough = (left_over < enough) & (step.misfit < 3e-4)
+    stalled = (change > 0.3 * last.change) & (change < 1e-6)
+    stalled &= largest(equations.rows[..., -1]) < 1e-14 + noise
+    return rough, ((left_over < 3e-11) | stalled) & (step.misfit < 1e-9 + noise)
+
+
+def _hopeless(last: Refined, step: Step) -> Flag:
+    change = largest(step.states)
+    diverging = (last.iterations >= 4) & (change > 0.9 * last.change) & (change > 1e-4)
+    inconsistent = (last.iterations >= 2) & (step.misfit > 1e-6 + 10 * change)
+    tired = last.iterations + 1 >= _MAX_ITERATIONS
+    return ~jnp.isfinite(change) | diverging | inconsistent | tired
+
+
 def refine(context: Context, chain: Chain, ends: Array, reach: Scalar) -> Refined:
     """Move the chain's end states toward `ends`, changing no state by more than `reach`, and solve.
 
@@ -140,59 +172,31 @@ def refine(context: Context, chain: Chain, ends: Array, reach: Scalar) -> Refine
     there = largest(shifts) < 1e-12
     # Densities and pressures move first. Velocities that drew apart while sound is still slow would
     # open a vacuum on the way.
-    detour = largest(shifts * law.logarithmic) > _FAR
+    detour = largest(shifts * law.logarithmic) > T(context, 3, _FAR)
     shifts = jnp.where(detour, shifts * law.logarithmic, shifts)
 
     def iterate(s: Refined) -> Refined:
-        chain = s.chain
         predicting = (s.iterations == 0) & (reach > 0) & ~there
         full = s.arrived & (s.change < 0.03)
         weak = jnp.where(s.change < 1e-3, WEAK, jnp.minimum(0.2 * s.change, 0.02))
-        rows, noise, out_of_steps = linearise_chain(context, chain, accuracy_for(full), weak)
-        size = largest(rows[..., -1])
-        shift = jnp.where(predicting, shifts, 0.0)
-        damping = 1e-11 + T(context, 0, 0.1) * size + 1e-8 * predicting
-        step = least_squares(
-            rows[..., :-1], rows[..., -1:], chain.count, shift[..., None], free, damping
+        equations = linearise_chain(context, s.chain, accuracy_for(full, context.contrast), weak)
+        matrix, residual = equations.rows[..., :-1], equations.rows[..., -1:]
+        # Levenberg and Marquardt's damping, which fades with the residual.
+        damping = (
+            1e-11 + T(context, 0, 0.1) * context.contrast * largest(residual) + 1e-8 * predicting
         )
+        shift = jnp.where(predicting, shifts, 0.0)[..., None]
+        step = least_squares(matrix, residual, s.chain.count, shift, free, damping)
         change = largest(step.states)
         share = jnp.minimum(1.0, jnp.where(predicting, reach, _TRUST) / (change + TINY))
-        moved = chain.states + share * step.states[..., 0]
-        states = lax.fori_loop(
-            0, chain.count + 1, lambda i, X: put(X, i, move_inside(law, pick(X, i))), moved
-        )
-        speed = chain.links.speed + share * context.speed * step.speeds[:, 0]
-        chain = chain._replace(links=chain.links._replace(speed=speed)).with_states(states)
 
         arrived = s.arrived | (predicting & (share == 1) & ~detour)
-        # With quadratic convergence, the error that is left follows from the last two changes.
-        left_over = change * jnp.minimum(1.0, 10 * change / (s.change + TINY))
-        stalled = (change > 0.3 * s.change) & (change < 1e-6) & (size < 1e-14 + 30 * noise)
-        exact = (
-            full
-            & (weak == WEAK)
-            & ((left_over < 3e-11) | stalled)
-            & (step.misfit < 3e-10 + 30 * noise)
-        )
-        rough = (left_over < jnp.minimum(1e-3, 0.01 * _weakest_tied(chain) + 1e-6)) & (
-            step.misfit < 3e-4
-        )
-        converged = ~predicting & jnp.where(arrived, exact, rough)
-        diverging = (s.iterations >= 4) & (change > 0.9 * s.change) & (change > 1e-4)
-        inconsistent = (s.iterations >= 2) & (step.misfit > 1e-6 + 10 * change)
-        failed = (
-            ~jnp.isfinite(change) | diverging | inconsistent | (s.iterations + 1 >= _MAX_ITERATIONS)
-        )
-        chain = select(jnp.isfinite(largest(states)), chain, s.chain)
-        return Refined(
-            chain,
-            arrived,
-            converged,
-            failed & ~converged,
-            change * share,
-            s.iterations + 1,
-            out_of_steps,
-        )
+        rough, exact = _settled(context, s, step, equations)
+        converged = ~predicting & jnp.where(arrived, exact & full & (weak == WEAK), rough)
+        failed = _hopeless(s, step) & ~converged
+        chain = _corrected(context, s.chain, step, share)
+        progress = change * share, s.iterations + 1
+        return Refined(chain, arrived, converged, failed, *progress, equations.out_of_steps)
 
     no = jnp.asarray(False)
     start = Refined(chain, there, no, no, jnp.asarray(0.1), jnp.asarray(0), no)

@@ -84,7 +84,13 @@ def _find(
     ends, fitted, screened = fused(_screen, fuse=fuse)(system, args, data)
     law = fitted.law
     refused = screened != RESULTS.successful
-    outcome = search(Context(law, fitted.speed, max_steps, fuse), fitted, ends, max_waves, refused)
+    outcome = search(
+        Context(law, fitted.speed, fitted.contrast, max_steps, fuse),
+        fitted,
+        ends,
+        max_waves,
+        refused,
+    )
     failed = ~outcome.certified
     result = _first(
         (refused, screened),
@@ -124,7 +130,11 @@ def _solve(
     solved = found.result == RESULTS.successful
     data = jnp.where(solved, data, 0.0)
     context = Context(
-        Law(system, args, found.scale, found.logarithmic), found.speed, max_steps, fuse
+        Law(system, args, found.scale, found.logarithmic),
+        found.speed,
+        jnp.ones(()),
+        max_steps,
+        fuse,
     )
     ends = _coordinates(context.law, data, found.vacuum)
     chain = as_function_of_data(context, found.chain, ends)

@@ -92,12 +92,9 @@ def _place(context: Context, chain: Chain, i: Index, layout: Layout) -> Layout:
 
     noise = speed_noise(ends.speeds[0], families[0]) + speed_noise(ends.speeds[1], families[1])
     sonic = largest(ends.speed - wave.speed) <= fastest * (1e-6 * wave.strength + noise + 1e-14)
-    crossing = (wave.resonant & (wave.next_family < wave.right_family)) | (
-        previous.resonant & (wave.left_family < previous.right_family)
-    )
     kinds = {
         WaveKind.vacuum: wave.kind == VACUUM,
-        WaveKind.transitional_fan: crossing,
+        WaveKind.transitional_fan: wave.umbilic_left | wave.umbilic_right,
         WaveKind.fan: wave.kind == FAN,
         WaveKind.contact: sonic & ~(wave.attached_left & wave.attached_right),
         WaveKind.transitional_shock: families[0] > families[1],
