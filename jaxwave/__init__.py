@@ -23,6 +23,8 @@ from ._results import RESULTS as RESULTS
 from ._results import SolverError as SolverError
 from ._riemann.solution import Solution as Solution
 from ._riemann.solve import solve as solve
+from ._riemann.travelling import TravellingWave as TravellingWave
+from ._riemann.travelling import travelling_wave as travelling_wave
 from ._riemann.waves import WaveKind as WaveKind
 from ._riemann.waves import Waves as Waves
 from ._simulate.run import simulate as simulate

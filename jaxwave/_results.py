@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ._types import Tree
+from ._types import Flag, Tree
 
 
 class RESULTS(eqx.Enumeration):
@@ -36,7 +36,9 @@ class RESULTS(eqx.Enumeration):
         "there. Choose states outside the elliptic region, or check the signs in the flux."
     )
     max_steps_reached: Any = "The step limit was reached, or a buffer is full. Raise `max_steps`."
-    max_waves_reached: Any = "The solution needs more waves than its buffer holds. Raise `max_waves`."
+    max_waves_reached: Any = (
+        "The solution needs more waves than its buffer holds. Raise `max_waves`."
+    )
     no_admissible_solution: Any = (
         "Every sequence of waves that joins the two states failed the certificate: a shock had no "
         "viscous profile, speeds were out of order, or a state left the domain. There may be no "
@@ -84,6 +86,14 @@ class SolverError(ValueError, RuntimeError):
     def __init__(self, message: str, result: RESULTS | None = None) -> None:
         super().__init__(message)
         self.result = result
+
+
+def first_failure(*checks: tuple[Flag, RESULTS]) -> RESULTS:
+    """The result that goes with the first flag that is set."""
+    result = RESULTS.successful
+    for failed, reason in reversed(checks):
+        result = RESULTS.where(failed, reason, result)
+    return result
 
 
 def result_names(result: RESULTS) -> np.ndarray:

@@ -139,7 +139,7 @@ def as_state(system: System, value: Any, name: str) -> State:
 
 
 def as_args(system: System, args: Args) -> Args:
-    """`args` over the system's defaults, with floats as arrays so that new values do not compile."""
+    """`args` over the system's defaults. Floats become arrays, so new values do not compile."""
     defaults = system.parameters
     if args is None:
         args = defaults

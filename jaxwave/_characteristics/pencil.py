@@ -1,4 +1,4 @@
-"""The pencil `A r = speed B r` of a system, in coordinates in which every variable is of order one."""
+"""The pencil `A r = speed B r` of a system, in coordinates that make each variable of order one."""
 
 from typing import NamedTuple
 
@@ -37,6 +37,10 @@ class Law(eqx.Module):
     @property
     def is_algebraic(self) -> np.ndarray:
         return np.isin(np.arange(self.size), split_variables(self.system, self.size)[1])
+
+    @property
+    def is_logarithmic(self) -> Bool[Array, " n"]:
+        return jnp.zeros(self.size, bool) if self.logarithmic is None else self.logarithmic
 
     def state(self, X: Array) -> Array:
         if self.logarithmic is None:

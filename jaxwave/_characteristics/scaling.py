@@ -150,7 +150,7 @@ def _induced_sizes(
 
 
 def clearance(law: Law, X: State) -> tuple[Scalar, State]:
-    """The distance to the nearest piece of the boundary, negative outside, and its inward normal."""
+    """The distance to the nearest boundary, negative outside, and its inward normal."""
     margins, linear = jax.linearize(law.margins, X)
     gradients = jax.vmap(linear, out_axes=1)(jnp.eye(law.size))
     lengths = dense.norm(gradients)

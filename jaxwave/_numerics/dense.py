@@ -13,12 +13,12 @@ EPSILON = 2.0**-52
 TINY = 1e-150
 
 
-def dot(a: Array, b: Array) -> Array:
+def dot(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
     """`a @ b` for a vector `b`, as a product and a sum, which XLA fuses with their neighbours."""
     return jnp.sum(a * b, axis=-1)
 
 
-def matmul(a: Array, b: Array) -> Array:
+def matmul(a: Array | np.ndarray, b: Array) -> Array:
     return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
 
 

@@ -142,8 +142,9 @@ def march(
         )
 
     zero = jnp.zeros(())
+    step = lax.stop_gradient(zero + first_step + 2 * _SHORTEST_STEP)
     initial = March(
         start, Sample(heading, zero, blank_note), jnp.zeros_like(start), zero, zero, record,
-        jnp.asarray(False), zero, lax.stop_gradient(zero + first_step + 2 * _SHORTEST_STEP), jnp.asarray(0),
+        jnp.asarray(False), zero, step, jnp.asarray(0),
     )  # fmt: skip
     return lax.while_loop(unfinished, advance, initial)

@@ -31,7 +31,7 @@ _FULL = (3e-12, 1e-9, 1e-9, 1e-5, 1e-4, 1e-6, 4e-4, math.inf)
 
 def accuracy_for(full: Flag | bool, contrast: Scalar | float = 1.0) -> Accuracy:
     """Rough work must still resolve the slower state's waves, hence the `contrast`."""
-    rough = Accuracy(*_ROUGH)
+    rough = Accuracy._make(map(jnp.asarray, _ROUGH))
     rough = rough._replace(step=rough.step * contrast, slack=rough.slack * contrast)
     return Accuracy(*(jnp.where(full, a, b) for a, b in zip(_FULL, rough, strict=True)))
 
@@ -47,7 +47,7 @@ class Context(eqx.Module):
 
 
 def speed_noise(speeds: Array, family: Index) -> Scalar:
-    """The rounding error in a speed, relative to the fastest: it grows as other speeds come near."""
+    """The rounding error in a speed, relative to the fastest. It grows as others come near."""
     if speeds.size == 1:
         return jnp.asarray(EPSILON)
     crowding = largest(speeds) / (gap(speeds, family) + TINY)
@@ -60,12 +60,3 @@ def direction_noise(speeds: Array, family: Index) -> Scalar:
     """The rounding error in an eigenvector, at most as much as still leaves it of use."""
     relative_gap = gap(speeds, family) / (largest(speeds) + TINY)
     return jnp.minimum(speed_noise(speeds, family) / (relative_gap + TINY), 1e-5)
-
-
-def T(context, i, default):  # TUNING
-    a = context.law.args
-    return (
-        jnp.where(jnp.isnan(a["_t"][i] * 1.0) | (a["_t"][i] == -1), default, a["_t"][i])
-        if isinstance(a, dict) and "_t" in a
-        else default
-    )

@@ -49,7 +49,7 @@ class Fault(enum.IntEnum):
 
 class Finding(NamedTuple):
     fault: Index
-    index: Index
+    index: Index  # type: ignore[assignment]
     # Points that guide the repair: the ends of a stretch, as a share of the wave and as states.
     shares: Array
     points: Array
@@ -151,7 +151,7 @@ def _check_vacuum(context: Context, wave: Wave, edges: _Edges) -> tuple:
 
 
 def _check_admissible(context: Context, wave: Wave, edges: _Edges, accuracy: Accuracy) -> Finding:
-    """Liu's condition on a local branch, and with two speeds a travelling wave wherever they mix."""
+    """Liu's condition on a local branch, and with two speeds a travelling wave where they mix."""
     law = context.law
     start, rate = nonlinearity(law, wave.left, wave.left_family)
     sonic = largest(edges.own - wave.speed) <= edges.slack

@@ -64,7 +64,8 @@ class Wave(NamedTuple):
 class Chain(NamedTuple):
     left: State
     links: Link
-    count: Index  # may exceed the buffer, after an edit that did not fit
+    # It may exceed the buffer, after an edit that did not fit.
+    count: Index  # type: ignore[assignment]
 
     @property
     def capacity(self) -> int:
@@ -141,7 +142,7 @@ def link(
 
 
 def placeholder(speeds: Array, family: Index, X: State) -> Link:
-    """A jump of no strength. If its speed repeats the one before, `append` makes one wave of both."""
+    """A jump of no strength. If its speed repeats the one before, `append` merges the two."""
     speed = pick(speeds, family)
     repeated = (family > 0) & (speed - pick(speeds, family - 1) <= _REPEATED * largest(speeds))
     return link(JUMP, (family - repeated, family), X, speed)
@@ -171,7 +172,7 @@ def append(chain: Chain, new: Link) -> Chain:
 
 
 def splice(chain: Chain, start: Index, stop: Index, new: Link) -> Chain:
-    """Replace the waves from `start` up to `stop` by a stack of new ones, keeping both end states."""
+    """Replace the waves from `start` up to `stop` by a stack of new ones. The end states stay."""
     added = new.kind.size
 
     def take(i: Index, built: Chain) -> Chain:

@@ -8,6 +8,7 @@ from jaxtyping import Array
 from .._numerics.kernel import differentiable_kernel, forward_jacobian, perturb, with_jacobian
 from .accuracy import Context, accuracy_for
 from .chain import Chain
+from .equations import value_alone
 from .refine import WEAK, least_squares, linearise_chain
 
 
@@ -17,12 +18,14 @@ def _sensitivities(
     """The derivatives of the states and of the jumps' speeds: by parameters, then by end states."""
     size = context.law.size
     displaced, origin = perturb(context, moving)
-    rows, slopes = forward_jacobian(
-        lambda offset: linearise_chain(displaced(offset), chain, accuracy_for(True), WEAK).rows,
-        origin,
-    )
-    extra = 2 * size * ends_move
-    residuals = jnp.pad(slopes[:, :, -1], ((0, 0), (0, 0), (0, extra)))
+    accuracy, extra = accuracy_for(True), 2 * size * ends_move
+    rows = linearise_chain(context, chain, accuracy, WEAK).rows
+
+    def residual(offset: Array) -> Array:
+        return linearise_chain(displaced(offset), chain, accuracy, WEAK, value_alone).rows[..., -1]
+
+    slopes = forward_jacobian(residual, origin)[1] if origin.size else rows[..., :0]
+    residuals = jnp.pad(slopes, ((0, 0), (0, 0), (0, extra)))
     shifts = jnp.asarray(np.eye(2 * size, origin.size + extra, origin.size).reshape(2, size, -1))
     step = least_squares(
         rows[..., :-1], residuals, chain.count, shifts, context.law.is_algebraic, 1e-11

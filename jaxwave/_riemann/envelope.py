@@ -36,7 +36,7 @@ def _node(law: Law, X: Scalar) -> _Nodes:
 
 
 def _snap_to_kinks(context: Context, nodes: _Nodes) -> tuple[_Nodes, Array]:
-    """Move a node onto each jump of the speed, and flag it; and onto each end of a straight piece."""
+    """Move a node onto each end of a straight piece, and onto each kink, which is flagged."""
     rises = jnp.abs(nodes.speed[1:] - nodes.speed[:-1])
     around = jnp.append(rises[1:], 0.0) + jnp.append(0.0, rises[:-1])
     rounding = 64 * EPSILON * context.speed

@@ -4,7 +4,8 @@ A wave has `n` equations and one unknown of its own: a jump's speed, or a fan's 
 rows hold what its place in the chain adds: attachment on either side, a coincidence, a connection.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._characteristics.pencil import Law, characteristic, pencil, speeds
-from .._numerics.dense import TINY, dot, norm, pick, put, select, unit
+from .._numerics.dense import TINY, dot, pick, put, select, unit
 from .._system import split_variables
 from .._types import Flag, Index, Scalar, State
 from . import fans, orbits
@@ -24,7 +25,9 @@ EXTRA_ROWS = 3
 # The half-width of the central difference across a coincidence. Its error is the square of this,
 # and its noise a rounding error divided by it.
 _ACROSS = 1e-5
-# The same across a kink.
+# How fast two speeds typically part, in typical speeds per unit of distance.
+_STEEP = 5.0
+# The half-width of the difference across a kink.
 _BESIDE = 3e-8
 
 
@@ -45,10 +48,16 @@ def _block(rows: Array, noise: Scalar | float = 0.0, out_of_steps: Flag | bool =
     return Block(padded, jnp.asarray(noise, float), jnp.asarray(out_of_steps))
 
 
-def value_and_jacobian(function, X):  # type: ignore[no-untyped-def]
+def value_and_jacobian(function: Callable, X: Array) -> tuple[Any, Any]:
     """`function(X)`, and its derivative along a last axis, for a function with a pytree output."""
     columns = jax.vmap(lambda v: jax.jvp(function, (X,), (v,)), out_axes=(None, -1))
     return columns(jnp.eye(X.size))
+
+
+def value_alone(function: Callable, X: Array) -> tuple[Any, Any]:
+    """The same with zeros for the derivative, for when only residuals are wanted."""
+    value = function(X)
+    return value, jax.tree.map(lambda x: jnp.zeros((*x.shape, X.size)), value)
 
 
 def across_coincidence(law: Law, wave: Wave, X: State, direction: State) -> tuple[Scalar, Scalar]:
@@ -74,7 +83,7 @@ def across_coincidence(law: Law, wave: Wave, X: State, direction: State) -> tupl
     return ((b - a) ** 2 - (d - c) ** 2) / (4 * _ACROSS), (a + b + c + d) / 4
 
 
-def _coincidence_rows(context: Context, wave: Wave) -> Array:
+def _coincidence_rows(context: Context, wave: Wave, expand: Callable) -> Array:
     """The squared gap is stationary in two directions. On a locus the second comes for free."""
     law = context.law
     along = lax.stop_gradient(unit(wave.right - wave.left))
@@ -82,13 +91,12 @@ def _coincidence_rows(context: Context, wave: Wave) -> Array:
     across = dot(along, first) * second - dot(along, second) * first
 
     def row(direction: State) -> Array:
-        slope, gradient = value_and_jacobian(
+        slope, gradient = expand(
             lambda X: across_coincidence(law, wave, X, direction)[0], wave.right
         )
         return _rows(jnp.zeros(law.size), jnp.zeros(()), gradient, slope)
 
-    rows = lax.map(row, jnp.stack([along, across]))
-    return rows / lax.stop_gradient(norm(rows[:, :-1].ravel()))
+    return lax.map(row, jnp.stack([along, across])) / (_STEEP * context.speed) ** 2
 
 
 def _kink_row(context: Context, wave: Wave) -> Array:
@@ -102,14 +110,14 @@ def _kink_row(context: Context, wave: Wave) -> Array:
     return jnp.where(wave.resonant, row, 0.0)
 
 
-def _fan(context: Context, wave: Wave, accuracy: Accuracy) -> Block:
+def _fan(context: Context, wave: Wave, accuracy: Accuracy, expand: Callable) -> Block:
     law = context.law
     ends = lax.map(lambda X: speeds(law, X).real, jnp.stack([wave.left, wave.right]))
     course = fans.course(wave, ends[0], ends[1], accuracy)
     if law.size == 1:
         # Any two states of a scalar law lie on one curve.
         return _block(jnp.array([[0.0, 1.0, 0.0, 0.0]]))
-    (landing, passage), (spread, _) = value_and_jacobian(
+    (landing, passage), (spread, _) = expand(
         lambda source: fans.flow(context, course, source, accuracy), course.source
     )
     identity = jnp.eye(law.size)
@@ -118,7 +126,9 @@ def _fan(context: Context, wave: Wave, accuracy: Accuracy) -> Block:
     rows = jnp.where(passage.free, 0.0, rows)
     if law.num_speeds > 1:
         blank = jnp.zeros((2, rows.shape[1]))
-        extra = lax.cond(wave.resonant, lambda: _coincidence_rows(context, wave), lambda: blank)
+        extra = lax.cond(
+            wave.resonant, lambda: _coincidence_rows(context, wave, expand), lambda: blank
+        )
         rows = jnp.concatenate([rows, extra])
     return _block(rows, passage.noise, passage.out_of_steps)
 
@@ -133,7 +143,7 @@ def balance(context: Context, wave: Wave) -> Array:
     return rows / lax.stop_gradient(jnp.sum(weight, axis=(0, 2))[:, None] + TINY)
 
 
-def _sonic_rows(context: Context, wave: Wave, pinned: Flag) -> Array:
+def _sonic_rows(context: Context, wave: Wave, pinned: Flag, expand: Callable) -> Array:
     """`speed = eigenvalue` at each attached end.
 
     The balance hardly fixes the speed of a weak jump, so that is pinned to the mean of the two.
@@ -141,7 +151,7 @@ def _sonic_rows(context: Context, wave: Wave, pinned: Flag) -> Array:
     law = context.law
 
     def speed(end: tuple[State, Index]) -> tuple[Scalar, State]:
-        return value_and_jacobian(lambda X: characteristic(law, X, end[1]).speed, end[0])
+        return expand(lambda X: characteristic(law, X, end[1]).speed, end[0])
 
     ends = jnp.stack([wave.left, wave.right]), jnp.stack([wave.left_family, wave.right_family])
     values, gradients = lax.map(speed, ends)
@@ -156,7 +166,7 @@ def _sonic_rows(context: Context, wave: Wave, pinned: Flag) -> Array:
     return rows / context.speed
 
 
-def _connection_row(context: Context, wave: Wave, accuracy: Accuracy) -> Array:
+def _connection_row(context: Context, wave: Wave, accuracy: Accuracy, expand: Callable) -> Array:
     size = context.law.size
 
     def mismatch(z: Array) -> Scalar:
@@ -164,11 +174,13 @@ def _connection_row(context: Context, wave: Wave, accuracy: Accuracy) -> Array:
         return orbits.connection(context.law, z[:size], speed, z[size + 1 :], accuracy)
 
     unknowns = jnp.concatenate([wave.left, wave.speed[None] / context.speed, wave.right])
-    value, gradient = value_and_jacobian(mismatch, unknowns)
+    value, gradient = expand(mismatch, unknowns)
     return jnp.append(gradient, value)[None]
 
 
-def _jump(context: Context, wave: Wave, accuracy: Accuracy, weak: Scalar) -> Block:
+def _jump(
+    context: Context, wave: Wave, accuracy: Accuracy, weak: Scalar | float, expand: Callable
+) -> Block:
     rows = balance(context, wave)
     blank = jnp.zeros((2, rows.shape[1]))
     attached = wave.attached_left | wave.attached_right
@@ -179,11 +191,15 @@ def _jump(context: Context, wave: Wave, accuracy: Accuracy, weak: Scalar) -> Blo
     outward = (wave.right - wave.left) / (wave.strength**2 + 1e-12)
     deflation = _rows(-outward, jnp.zeros(()), outward, jnp.zeros(()))
     rows -= lax.stop_gradient(jnp.where(attached, rows[:, -1:] * deflation, 0.0))
-    sonic = lax.cond(attached | pinned, lambda: _sonic_rows(context, wave, pinned), lambda: blank)
+    sonic = lax.cond(
+        attached | pinned, lambda: _sonic_rows(context, wave, pinned, expand), lambda: blank
+    )
     rows = jnp.concatenate([rows, sonic])
     if context.law.num_speeds == 2:
         connection = lax.cond(
-            transitional, lambda: _connection_row(context, wave, accuracy), lambda: blank[:1]
+            transitional,
+            lambda: _connection_row(context, wave, accuracy, expand),
+            lambda: blank[:1],
         )
         rows = jnp.concatenate([rows, connection])
     return _block(rows)
@@ -191,16 +207,18 @@ def _jump(context: Context, wave: Wave, accuracy: Accuracy, weak: Scalar) -> Blo
 
 def _vacuum(context: Context) -> Block:
     """The fans on either side stop at the densities that they have. Nothing links the two."""
-    thinning = context.law.logarithmic * 1.0  # type: ignore[operator]
+    thinning = context.law.is_logarithmic * 1.0
     sides = np.eye(2)[:, :, None] * thinning
     return _block(_rows(sides[0], jnp.zeros(2), sides[1], jnp.zeros(2)))
 
 
-def linearise(context: Context, wave: Wave, accuracy: Accuracy, weak: Scalar) -> Block:
+def linearise(
+    context: Context, wave: Wave, accuracy: Accuracy, weak: Scalar | float, expand: Callable
+) -> Block:
     """The rows of a wave. A free jump of less strength than `weak` has its speed pinned."""
     branches = [
-        lambda: _fan(context, wave, accuracy),
-        lambda: _jump(context, wave, accuracy, weak),
+        lambda: _fan(context, wave, accuracy, expand),
+        lambda: _jump(context, wave, accuracy, weak, expand),
         lambda: _vacuum(context),
     ]
     block = lax.switch(wave.kind - 1, branches)

@@ -1,4 +1,4 @@
-"""Fans: flow along an eigenvector field from one end to the other, and look at what lies between."""
+"""Fans: flow along an eigenvector field from end to end, and look at what lies between."""
 
 from typing import NamedTuple
 

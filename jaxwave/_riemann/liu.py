@@ -41,11 +41,11 @@ class _Walk(NamedTuple):
     step: Scalar
     branch: Branch
     ended: Flag
-    count: Index
+    steps: Index
 
 
 def _correct(law: Law, wave: Wave, base: tuple[State, State], last: _Point, step: Scalar) -> tuple:
-    """One step of pseudo-arclength continuation: the point, whether it converged, and the speeds."""
+    """One step of pseudo-arclength continuation: the point, whether it converged, its pencil."""
     close = 1e-5 * wave.strength
 
     def newton(carry: tuple) -> tuple:
@@ -102,9 +102,9 @@ def follow_branch(law: Law, wave: Wave, speed: Scalar, right: State, rate: Scala
             crowding = jnp.maximum(crowding, own / (gap(speeds, wave.left_family) + TINY))
         reached = final & (norm(point.X - wave.right) < 1e-2 * longest)
         step = jnp.minimum(2 * walk.step, longest)
-        moved = _Walk(point, step, Branch(reached, *lowest, crowding), final, walk.count)  # type: ignore[call-arg]
+        moved = _Walk(point, step, Branch(reached, *lowest, crowding), final, walk.steps)  # type: ignore[call-arg]
         stuck = walk._replace(step=walk.step / 2, ended=walk.step < 1e-3 * longest)
-        return select(converged, moved, stuck)._replace(count=walk.count + 1)
+        return select(converged, moved, stuck)._replace(steps=walk.steps + 1)
 
     turn = sign(dot(right, wave.right - wave.left))
     start = _Walk(
@@ -114,4 +114,4 @@ def follow_branch(law: Law, wave: Wave, speed: Scalar, right: State, rate: Scala
         jnp.asarray(False),
         jnp.asarray(0),
     )
-    return lax.while_loop(lambda w: ~w.ended & (w.count < 6 * points), advance, start).branch
+    return lax.while_loop(lambda w: ~w.ended & (w.steps < 6 * points), advance, start).branch

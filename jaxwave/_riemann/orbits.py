@@ -21,6 +21,7 @@ from .._numerics.dense import (
     matmul,
     norm,
     pick,
+    select,
     sign,
     solve,
     unit,
@@ -28,7 +29,7 @@ from .._numerics.dense import (
 from .._numerics.march import March, Sample, march
 from .._system import split_variables
 from .._types import Flag, Index, Scalar, State
-from .accuracy import Accuracy, Context, T
+from .accuracy import Accuracy, Context
 from .chain import Wave
 
 Point = Float[Array, " m"]
@@ -46,6 +47,7 @@ _WANDER = 0.03
 _NEAR = 0.03
 # The same for any end.
 _CAPTURED = 1e-3
+# The weight of the chord in the normal of the half-way line, for when the other two cancel.
 _LEAN = 0.02
 
 
@@ -135,7 +137,7 @@ def _halfway(field: Field, rates: Array) -> Point:
         _outward(field, rates[0], jnp.asarray(True)),
         _outward(field, rates[1], jnp.asarray(False)),
     )
-    return lax.stop_gradient(unit(normals[0] + normals[1] + T(field, 4, _LEAN) * unit(field.chord)))
+    return lax.stop_gradient(unit(normals[0] + normals[1] + _LEAN * unit(field.chord)))
 
 
 def _leave(field: Field, rates: Array, forward: Flag, side: Scalar, tolerance: Scalar) -> Point:
@@ -235,7 +237,7 @@ def connection(law: Law, left: State, speed: Scalar, right: State, accuracy: Acc
     def half(forward: Flag) -> Scalar:
         # Until Newton's method has converged the ends do not balance, so each has its own field.
         field = field_of(law, jnp.where(forward, left, right), speed, right)._replace(left=left)
-        start = _leave(field, jnp.where(forward, *rates), forward, jnp.ones(()), accuracy.step)
+        start = _leave(field, select(forward, *rates), forward, jnp.ones(()), accuracy.step)
         shot = _Shot(start, forward, jnp.asarray(True), axis)
         return _sideways(field, _shoot(field, shot, jnp.zeros(()), accuracy.step), axis)
 
@@ -262,9 +264,9 @@ def profile(context: Context, wave: Wave, accuracy: Accuracy) -> Flag:
         turn, arrived, sideways = carry
         forward = jnp.where(lax_shock, wave.left_family == 1, turn == 0)
         side = jnp.where(lax_shock & (turn == 1), -1.0, 1.0)
-        start = _leave(field, jnp.where(forward, *rates), forward, side, tolerance)
+        start = _leave(field, select(forward, *rates), forward, side, tolerance)
         start = jnp.where(overcompressive, jnp.mean(ends, axis=0), start)
-        basin = 0.3 * largest(eigen.spectrum(jnp.where(forward, *rates[::-1])).real)
+        basin = 0.3 * largest(eigen.spectrum(select(~forward, *rates)).real)
         end = _shoot(field, _Shot(start, forward, transitional, axis), basin, tolerance)
         stiff = ~transitional & ~end.arrived & (end.steps >= _MAX_LAX_STEPS)
         reached = lax.cond(stiff, lambda: _slide(field, end.X, forward), lambda: end.arrived)
@@ -282,7 +284,7 @@ def profile(context: Context, wave: Wave, accuracy: Accuracy) -> Flag:
 
 
 def other_saddle(law: Law, left: State, speed: Scalar, right: State, known: State) -> State:
-    """A saddle of a jump's field besides its ends and `known`: the one nearest the chord, or NaN."""
+    """The saddle nearest a jump's chord, besides its ends and `known`; NaN if there is none."""
     field = field_of(law, left, speed, right)
     chord, origin = field.chord, field.project(left)
     length = norm(chord)

@@ -75,7 +75,7 @@ def propose(
     runs, count = _runs(layers, 2 * capacity)
     corner, last_family = jnp.sqrt(layers.eps), context.law.num_speeds - 1
 
-    # Out of a state where all speeds are equal, a rounded corner looks like a fan of another family.
+    # Out of a state where all speeds are equal, a rounded corner looks like another family's fan.
     blurred = (runs.kind[0] == FAN) & (
         pick(layers.xi, runs.stop[0]) - layers.speeds[0, 0] < 6 * corner
     )

@@ -5,6 +5,7 @@ Least squares lets the count of equations be generous: a contact of a repeated s
 an invariant line and a fan out of a vertex all satisfy some of theirs for free.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,9 +18,8 @@ from .._numerics import dense
 from .._numerics.dense import TINY, largest, pick, put, select
 from .._types import Flag, Index, Scalar
 from .accuracy import Accuracy, Context, accuracy_for
-from .accuracy import T
 from .chain import Chain
-from .equations import EXTRA_ROWS, linearise
+from .equations import EXTRA_ROWS, linearise, value_and_jacobian
 
 # Below this strength the mean of the two eigenvalues is a better speed than the balance gives.
 WEAK = 1e-5
@@ -28,6 +28,8 @@ _MAX_ITERATIONS = 16
 _TRUST = 0.5
 # A logarithm that must change by more than this moves before the other variables.
 _FAR = 1.5
+# Levenberg and Marquardt's damping, per unit of residual, so that it fades at a root.
+_DAMPING = 0.1
 
 
 class Linearisation(NamedTuple):
@@ -36,11 +38,17 @@ class Linearisation(NamedTuple):
     out_of_steps: Flag
 
 
-def linearise_chain(context: Context, chain: Chain, level: Accuracy, weak: Scalar) -> Linearisation:
+def linearise_chain(
+    context: Context,
+    chain: Chain,
+    level: Accuracy,
+    weak: Scalar | float,
+    expand: Callable = value_and_jacobian,
+) -> Linearisation:
     size = context.law.size
 
     def add(i: Index, total: Linearisation) -> Linearisation:
-        block = linearise(context, chain.wave(i), level, weak)
+        block = linearise(context, chain.wave(i), level, weak, expand)
         rows = put(total.rows, i, block.rows)
         return Linearisation(
             rows, total.noise + block.noise, total.out_of_steps | block.out_of_steps
@@ -172,8 +180,8 @@ def refine(context: Context, chain: Chain, ends: Array, reach: Scalar) -> Refine
     there = largest(shifts) < 1e-12
     # Densities and pressures move first. Velocities that drew apart while sound is still slow would
     # open a vacuum on the way.
-    detour = largest(shifts * law.logarithmic) > T(context, 3, _FAR)
-    shifts = jnp.where(detour, shifts * law.logarithmic, shifts)
+    detour = largest(shifts * law.is_logarithmic) > _FAR
+    shifts = jnp.where(detour, shifts * law.is_logarithmic, shifts)
 
     def iterate(s: Refined) -> Refined:
         predicting = (s.iterations == 0) & (reach > 0) & ~there
@@ -181,10 +189,7 @@ def refine(context: Context, chain: Chain, ends: Array, reach: Scalar) -> Refine
         weak = jnp.where(s.change < 1e-3, WEAK, jnp.minimum(0.2 * s.change, 0.02))
         equations = linearise_chain(context, s.chain, accuracy_for(full, context.contrast), weak)
         matrix, residual = equations.rows[..., :-1], equations.rows[..., -1:]
-        # Levenberg and Marquardt's damping, which fades with the residual.
-        damping = (
-            1e-11 + T(context, 0, 0.1) * context.contrast * largest(residual) + 1e-8 * predicting
-        )
+        damping = 1e-11 + _DAMPING * context.contrast * largest(residual) + 1e-8 * predicting
         shift = jnp.where(predicting, shifts, 0.0)[..., None]
         step = least_squares(matrix, residual, s.chain.count, shift, free, damping)
         change = largest(step.states)

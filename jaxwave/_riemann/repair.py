@@ -9,16 +9,18 @@ from jaxtyping import Array
 
 from .._characteristics.pencil import speeds
 from .._numerics.dense import dot, largest, pick, select, unit
-from .._types import Flag, Index, State
+from .._types import Flag, Index, Scalar, State
 from . import orbits
-from .accuracy import Context, T
+from .accuracy import Context
 from .certify import Fault, Finding
 from .chain import FAN, JUMP, NONE, Chain, Link, Wave, link, splice
 from .refine import Refined
 
 # When Newton's method fails, a wave this weak that the structure can do without is on its way out.
 _FADING = 0.06
+# A guess that it has moved this far has run away, and then a wave this weak may be a misreading.
 _ASTRAY = 0.15
+_MISREAD = 0.2
 
 
 class Edit(NamedTuple):
@@ -168,7 +170,7 @@ def _mend(context: Context, chain: Chain, finding: Finding) -> Edit:
     return lax.switch(finding.fault, [remedies.get(fault, lambda: impossible) for fault in Fault])
 
 
-def _prune(chain: Chain, singular_ends: Array, fading: float) -> Edit:
+def _prune(chain: Chain, singular_ends: Array, fading: Scalar) -> Edit:
     """Drop the weakest wave that has no family to itself, or that sits on a singular end state."""
     index, last = jnp.arange(chain.capacity), chain.count - 1
     optional = chain.tied | ((index == 0) & singular_ends[0]) | ((index == last) & singular_ends[1])
@@ -189,15 +191,11 @@ def repair(
     """The next structure to try after a finding, or after a failed solve; and if there is one."""
     solved = refined.converged
     # Once Newton's method has run away, the states that it started from are the better ones.
-    lost = (
-        ~solved
-        & ~(largest(refined.chain.states - before.states) < T(context, 1, _ASTRAY))
-        & guessed
-    )
+    lost = ~solved & ~(largest(refined.chain.states - before.states) < _ASTRAY) & guessed
     chain = select(lost, before, refined.chain)
     edit = lax.cond(
         solved,
         lambda: _mend(context, chain, finding),
-        lambda: _prune(chain, singular_ends, jnp.where(lost, T(context, 2, 0.2), _FADING)),
+        lambda: _prune(chain, singular_ends, jnp.where(lost, _MISREAD, _FADING)),
     )
     return splice(chain, edit.start, edit.stop, edit.links), edit.possible

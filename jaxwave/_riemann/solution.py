@@ -78,7 +78,7 @@ class Solution(eqx.Module):
     def _require_single(self, method: str) -> None:
         if jnp.ndim(self.num_waves):
             raise ValueError(
-                f"This is a batch of solutions. Use `jax.vmap(lambda sol: sol.{method}(...))(batch)`."
+                f"This is a batch. Use `jax.vmap(lambda sol: sol.{method}(...))(batch)`."
             )
 
     def __str__(self) -> str:

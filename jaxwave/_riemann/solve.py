@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike
 
 from .._characteristics.pencil import Law
 from .._characteristics.scaling import Fit, clearance, fit, move_inside
+from .._numerics.dense import EPSILON
 from .._numerics.kernel import differentiable_kernel, fused, kernel
-from .._results import RESULTS, raise_on_failure
+from .._results import RESULTS, first_failure, raise_on_failure
 from .._system import System, as_args, as_state, check_shapes, without_defaults
 from .._types import Args, Flag, Index, Scalar, State
 from .accuracy import Context
@@ -36,15 +37,8 @@ class _Found(NamedTuple):
     stats: dict[str, Index]
 
 
-def _first(*failures: tuple[Flag, RESULTS]) -> RESULTS:
-    result = RESULTS.successful
-    for failed, code in reversed(failures):
-        result = RESULTS.where(failed, code, result)
-    return result  # type: ignore[return-value]
-
-
 def _screen(system: System, args: Args, data: Array) -> tuple[Array, Fit, RESULTS]:
-    """The data in coordinates fitted to them, that fit, and what is wrong with the data, if anything."""
+    """The data in coordinates fitted to them, that fit, and what is wrong with the data."""
     numbers = [data, *(x for x in jax.tree.leaves(args) if eqx.is_inexact_array(x))]
     # An infinite parameter can be meant, as a limit. If it is not, the flux shows it.
     finite = jnp.all(jnp.isfinite(data)) & ~jnp.any(
@@ -61,7 +55,7 @@ def _screen(system: System, args: Args, data: Array) -> tuple[Array, Fit, RESULT
     outside, data = lax.map(admit, data)
     fitted = fit(system, args, data[0], data[1])
     matter = ~fitted.vacuum
-    result = _first(
+    result = first_failure(
         (~finite, RESULTS.nonfinite_input),
         (outside[0], RESULTS.left_outside_domain),
         (outside[1], RESULTS.right_outside_domain),
@@ -92,7 +86,7 @@ def _find(
         refused,
     )
     failed = ~outcome.certified
-    result = _first(
+    result = first_failure(
         (refused, screened),
         (failed & outcome.out_of_waves, RESULTS.max_waves_reached),
         (failed & jnp.any(fitted.ends.singular & ~fitted.vacuum), RESULTS.singular_accumulation),
@@ -144,7 +138,7 @@ def _solve(
     true_right = jnp.where(algebraic, states[chain.count], data[1])
     index = jnp.arange(capacity + 1)[:, None]
     states = jnp.where(index == 0, data[0], jnp.where(index >= chain.count, true_right, states))
-    waves, count = list_waves(chain, layout, states)
+    waves, count = list_waves(chain, layout, states, 8 * EPSILON * found.speed)
     interior = Interior(context, chain, layout, states)
     right = jnp.where(algebraic, jnp.where(solved, true_right, jnp.nan), right)
     return Solution(found.result, count, waves, left, right, found.stats, interior)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from .._results import RESULTS, result_names
+from .._results import RESULTS, result_message, result_names
 from .waves import WaveKind
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ def _rows(solution: "Solution") -> list[list[str]]:
 
 def _caption(solution: "Solution") -> str:
     if solution.result != RESULTS.successful:
-        return f"No solution ({result_names(solution.result)}). {RESULTS[solution.result]}"
+        return f"No solution ({result_names(solution.result)}). {result_message(solution.result)}"
     count = int(solution.num_waves)
     if count == 0:
         return "No waves: the states are equal."

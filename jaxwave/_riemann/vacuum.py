@@ -45,7 +45,7 @@ class Tail(NamedTuple):
 
 def _thinning(law: Law, direction: State) -> State:
     """The direction scaled so that the logarithms fall at unit rate."""
-    logarithms = direction * law.logarithmic
+    logarithms = direction * law.is_logarithmic
     return -direction * sign(jnp.sum(logarithms)) / norm(logarithms)
 
 
@@ -58,10 +58,10 @@ def tail(law: Law, X: State, family: Index) -> Tail:
     (speed, spread, direction), linear = jax.linearize(look, X)
     rate, closing, bend = linear(direction)
     decay = -closing / spread
-    moves = ~law.logarithmic & (jnp.abs(direction) > 1e-13)  # type: ignore[operator]
+    moves = ~law.is_logarithmic & (jnp.abs(direction) > 1e-13)
     fading = jnp.where(moves, -bend / jnp.where(moves, direction, 1.0), decay)
-    fading = jnp.where(law.logarithmic, -direction, jnp.where(fading > decay / 2, fading, decay))
-    limit = jnp.where(law.logarithmic, 0.0, law.scale * (X + direction / fading))
+    fading = jnp.where(law.is_logarithmic, -direction, jnp.where(fading > decay / 2, fading, decay))
+    limit = jnp.where(law.is_logarithmic, 0.0, law.scale * (X + direction / fading))
     return Tail(law.state(X), speed, limit, speed + rate / decay, fading / decay)
 
 
@@ -120,7 +120,7 @@ def _drain(context: Context, X: State, family: Index, last_gap: Scalar) -> State
         field,
         goal,
         X,
-        -1.0 * law.logarithmic,  # type: ignore[operator]
+        -1.0 * law.is_logarithmic,
         tolerance=accuracy_for(False).step,
         first_step=LONGEST_STEP / 2,
         longest_step=LONGEST_STEP / 2,
@@ -133,7 +133,9 @@ def _drain(context: Context, X: State, family: Index, last_gap: Scalar) -> State
 def propose(context: Context, ends: Array, given: Array, last_gap: Scalar, capacity: int) -> Chain:
     """A fan from each state that is not itself a vacuum, and a vacuum between them."""
     last = context.law.num_speeds - 1
-    cuts = lax.map(lambda side: _drain(context, *side, last_gap), (ends, jnp.array([0, last])))
+    cuts = lax.map(
+        lambda side: _drain(context, side[0], side[1], last_gap), (ends, jnp.array([0, last]))
+    )
     cuts = jnp.where(given[:, None], ends, cuts)
     kinds = jnp.where(given, NONE, FAN)
     families = jnp.where(given, GIVEN, jnp.array([0, last]))

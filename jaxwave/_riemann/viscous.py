@@ -1,8 +1,8 @@
 """A self-similar viscous solution, sharp enough to show the structure of the exact one.
 
-It solves Dafermos's regularisation `F' - xi G' = eps (D G')'`, whose layers are the travelling waves
-of the admissibility rule. Newton's method follows it as `eps` falls, on a mesh that moves into the
-layers. Every loop is over single nodes, since a kernel cannot hold operations on long arrays.
+It solves Dafermos's regularisation `F' - xi G' = eps (D G')'`, whose layers are the travelling
+waves of the admissibility rule. Newton's method follows it as `eps` falls, on a mesh that moves
+into the layers. Every loop is over single nodes: a kernel cannot hold operations on long arrays.
 """
 
 from typing import NamedTuple
@@ -112,8 +112,8 @@ def _newton(law: Law, layers: Layers) -> tuple[Array, Scalar, Array]:
         change = -dot(pick(table, j), jnp.append(pick(changes, j + 1), 1.0))
         return put(changes, j, change), jnp.maximum(worst, largest(change))
 
-    start = jnp.zeros_like(layers.X), jnp.zeros(())
-    return *lax.fori_loop(0, CELLS - 1, substitute, start), speeds
+    unchanged = jnp.zeros_like(layers.X), jnp.zeros(())
+    return *lax.fori_loop(0, CELLS - 1, substitute, unchanged), speeds
 
 
 def _cell_density(layers: Layers) -> tuple[Array, Scalar]:
@@ -181,7 +181,7 @@ class _Descent(NamedTuple):
 
 
 def sharpen(context: Context, ends: Array, sharpness: Scalar) -> Layers:
-    """The viscous solution for `eps = (sharpness * the extent of the mesh)^2`, or as near as it gets."""
+    """The solution for `eps = (sharpness * the extent of the mesh)^2`, or as near as it gets."""
     law = context.law
 
     def iterate(s: _Descent) -> _Descent:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._characteristics.pencil import characteristic, gap
 from .._numerics.dense import largest, norm, pick, put, select
-from .._types import Index
+from .._types import Index, Scalar
 from . import vacuum
 from .accuracy import Context, accuracy_for, speed_noise
 from .chain import FAN, VACUUM, Chain
@@ -109,8 +109,8 @@ def _place(context: Context, chain: Chain, i: Index, layout: Layout) -> Layout:
         tails = lax.cond(wave.kind == VACUUM, lambda: vacuum.tails(law, wave), lambda: tails)
         inner = jnp.where(families == vacuum.GIVEN, tails.edge_speed, tails.cut_speed)
         edges = jnp.where(wave.kind == VACUUM, inner, edges)
-    rows = kind, edges, gaps[1] > gaps[0]
-    return Layout(*(put(x, i, row) for x, row in zip(layout[:3], rows, strict=True)), tails)  # type: ignore[call-arg]
+    backward = put(layout.backward, i, gaps[1] > gaps[0])
+    return Layout(put(layout.kind, i, kind), put(layout.edges, i, edges), backward, tails)
 
 
 def lay_out(context: Context, chain: Chain) -> Layout:
@@ -125,8 +125,10 @@ def lay_out(context: Context, chain: Chain) -> Layout:
     return lax.fori_loop(0, chain.count, lambda i, layout: _place(context, chain, i, layout), blank)
 
 
-def list_waves(chain: Chain, layout: Layout, states: Array) -> tuple[Waves, Index]:
-    """The waves that have strength, with each fan run on to the end of its tail, and their number."""
+def list_waves(
+    chain: Chain, layout: Layout, states: Array, rounding: Scalar
+) -> tuple[Waves, Index]:
+    """The waves that have strength, each fan run on to the end of its tail, and their number."""
     links, tails, index = chain.links, layout.tails, jnp.arange(chain.capacity)
     active = index < chain.count
     empty = active & (links.kind == VACUUM)
@@ -156,7 +158,8 @@ def list_waves(chain: Chain, layout: Layout, states: Array) -> tuple[Waves, Inde
     # The certificate allows speeds to be out of order by a rounding error. Users should see none.
     speeds = jnp.stack([left_speed[source], right_speed[source]], axis=1).ravel()
     fixed = lax.stop_gradient(speeds)
-    ordered = lax.cummax(fixed) + (speeds - fixed)
+    # Nor should a standing wave lean to one side, since schemes sample the solution at x = 0.
+    ordered = lax.cummax(jnp.where(jnp.abs(fixed) < rounding, 0.0, fixed)) + (speeds - fixed)
     waves = Waves(layout.kind[source], family[source], left, right, ordered[::2], ordered[1::2])
     padding = Waves(0, -1, jnp.nan, jnp.nan, jnp.nan, jnp.nan)  # type: ignore[arg-type]
     return jax.vmap(select, in_axes=(0, 0, None))(index < count, waves, padding), count
