@@ -44,7 +44,8 @@ class Fault(enum.IntEnum):
     expansion = 8  # both
     falling = 9  # a fan's speed falls somewhere
     coincidence_inside = 10  # a fan must be split
-    invalid = 11  # an equation fails, or a state is outside the domain or not hyperbolic
+    misnamed = 11  # a jump has slipped into a neighbouring family
+    invalid = 12  # an equation fails, or a state is outside the domain or not hyperbolic
 
 
 class Finding(NamedTuple):
@@ -98,7 +99,7 @@ def _check_fan(
     reversed_ = width < -edges.slack
     # A fan along which no speed changes is a contact, and a contact is a jump.
     flat = final & (width <= edges.slack) & (wave.strength > _LOCAL)
-    flat &= ~wave.attached_left & ~wave.attached_right
+    flat &= (context.law.size > 1) | ~(wave.attached_left | wave.attached_right)
     end_gaps = gap(edges.left, wave.left_family), gap(edges.right, wave.left_family)
     meets = (survey.gap < 0.05 * jnp.minimum(*end_gaps)) & (
         survey.gap < accuracy.meeting * edges.fastest
@@ -134,8 +135,12 @@ def _check_jump(context: Context, wave: Wave, edges: _Edges, accuracy: Accuracy)
     families = jnp.arange(edges.left.size)
     overtaken = (families < wave.left_family) & (edges.left > wave.speed + edges.slack)
     overtakes = (families > wave.right_family) & (edges.right < wave.speed - edges.slack)
+    lags = jnp.abs((edges.left + edges.right) / 2 - wave.speed)
+    slipped = (jnp.min(lags) < 0.3 * pick(lags, wave.left_family)) & (too_fast | too_slow)
+    slipped &= (wave.left_family == wave.right_family) & (edges.left.size > 2)
     finding = _finding(
         wave,
+        (slipped, Fault.misnamed),
         (~(largest(balance(context, wave)[:, -1]) < accuracy.balance / 10), Fault.invalid),
         (too_fast & too_slow & (wave.left_family == wave.right_family), Fault.expansion),
         (too_fast, Fault.too_fast),

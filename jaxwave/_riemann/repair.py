@@ -104,6 +104,17 @@ def _split_by_fan(wave: Wave, i: Index, X: State) -> Edit:
     return _edit(i, i + 1, _jump(wave, X), _fan(wave.left_family, X), _jump(wave, wave.right))
 
 
+def _hand_back(context: Context, chain: Chain, wave: Wave, i: Index) -> Edit:
+    """Give a jump's strength to the neighbour whose family it has slipped into."""
+    real = speeds(context.law, (wave.left + wave.right) / 2).real
+    speed, family = pick(real, wave.left_family), wave.left_family
+    slower = (wave.speed < speed) & (i > 0)
+    previous = chain.link(i - 1)
+    grown = previous._replace(kind=jnp.where(slower, previous.kind, NONE), right=wave.right)
+    nothing = link(JUMP, (family, family), jnp.where(slower, wave.right, wave.left), speed)
+    return _edit(i - slower, i + 1, grown, nothing)
+
+
 def _collide(first: Wave, second: Wave, i: Index, saddle: State) -> Edit:
     """Two waves out of order, of which one at least is a jump.
 
@@ -167,6 +178,8 @@ def _mend(context: Context, chain: Chain, finding: Finding) -> Edit:
         Fault.expansion: lambda: _edit(i, i + 1, _fan(family, wave.right)),
         Fault.falling: lambda: _bridge_fall(context, chain, wave, finding),
     }
+    if context.law.num_speeds > 2:
+        remedies[Fault.misnamed] = lambda: _hand_back(context, chain, wave, i)
     return lax.switch(finding.fault, [remedies.get(fault, lambda: impossible) for fault in Fault])
 
 

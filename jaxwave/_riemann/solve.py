@@ -1,7 +1,7 @@
 """`solve`: check the input, run the compiled search, and attach derivatives to what it finds."""
 
 import operator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -107,22 +107,35 @@ def _find(
     return _Found(scale, law.logarithmic & ~failed, speed, fitted.vacuum, chain, result, stats)
 
 
+def _data(system: System, left: State, right: State) -> Array:
+    """The algebraic entries of the right state are only a guess, and the left's are as good."""
+    return jnp.stack([left, jnp.where(Law(system, None, left).is_algebraic, left, right)])
+
+
+# The search is compiled apart from what follows, so that derivatives taken outside `jit` reuse it.
 @eqx.filter_jit
-def _solve(
+def _search(
     system: System, left: State, right: State, args: Args, max_waves: int | None, max_steps: int
-) -> Solution:
+) -> _Found:
     check_shapes(system, left, args)
     bare = Law(system, args, jnp.ones(left.size))
-    fuse, algebraic = bare.fusable(), bare.is_algebraic
     capacity = bare.num_speeds + 6 if max_waves is None else max_waves
-    data = jnp.stack([left, jnp.where(algebraic, left, right)])
-    frozen = jax.tree.map(
-        lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, (system, args, data)
-    )
-    found = kernel(_find, fuse=False)(*frozen, capacity, max_steps, fuse)
+    data = _data(system, left, right)
+    return kernel(_find, fuse=False)(system, args, data, capacity, max_steps, bare.fusable())
 
+
+def _frozen(x: Any) -> Any:
+    return lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x
+
+
+@eqx.filter_jit
+def _assemble(
+    system: System, left: State, right: State, args: Args, found: _Found, max_steps: int
+) -> Solution:
+    bare = Law(system, args, jnp.ones(left.size))
+    fuse, algebraic, capacity = bare.fusable(), bare.is_algebraic, found.chain.capacity
     solved = found.result == RESULTS.successful
-    data = jnp.where(solved, data, 0.0)
+    data = jnp.where(solved, _data(system, left, right), 0.0)
     context = Context(
         Law(system, args, found.scale, found.logarithmic),
         found.speed,
@@ -178,8 +191,8 @@ def solve(
     if left.shape != right.shape:
         raise ValueError(f"`left` has shape {left.shape} but `right` has shape {right.shape}.")
     capacity = None if max_waves is None else _positive("max_waves", max_waves)
-    args = as_args(system, args)
-    solution = _solve(
-        without_defaults(system), left, right, args, capacity, _positive("max_steps", max_steps)
-    )
+    max_steps = _positive("max_steps", max_steps)
+    problem = without_defaults(system), left, right, as_args(system, args)
+    found = _search(*jax.tree.map(_frozen, problem), capacity, max_steps)
+    solution = _assemble(*problem, found, max_steps)
     return raise_on_failure(solution, solution.result) if throw else solution

@@ -1,0 +1,212 @@
+"""`solve` against a textbook, its symmetries, and bad input."""
+
+import jax
+import jax.numpy as jnp
+import laws
+import numpy as np
+import pytest
+import textbook
+
+import jaxwave as jw
+
+KIND, RESULTS = jw.WaveKind, jw.RESULTS
+MOBILITIES = np.array([1, 0.5, 2.5])
+PAPER = [0.3389, 0.5906], [0.0794, 0.8581]
+DENSITIES = np.array([0.1, -0.2, 0.9, -0.9, 0.6])
+AIR = np.array([1.4, 0.0])
+
+
+def kinds(solution):
+    return [KIND(kind).name for kind in solution.waves.kind.tolist() if kind]
+
+
+def triangle(rng, count):
+    return rng.dirichlet(np.ones(3), (count, 2))[..., :2]
+
+
+def test_random_gases_match_the_textbook_in_any_units():
+    rng, compared = np.random.default_rng(0), 0
+    for _ in range(2000):
+        rho, p = 10 ** rng.uniform(-3, 3, (2, 2))
+        u = rng.uniform(-3, 3, 2) * np.sqrt(1.4 * p / rho)
+        density, velocity = 10 ** rng.uniform(-9, 9, 2)
+        units = np.array([density, velocity, density * velocity**2])
+        left, right = np.stack([rho, u, p], axis=1)
+        solution = jw.solve(laws.euler, left * units, right * units, AIR)
+        expected = textbook.star_states(left, right, 1.4)
+        if expected is None:
+            assert kinds(solution) == ["fan", "vacuum", "fan"]
+            continue
+        found, compared = np.asarray(solution.waves.right)[:2] / units, compared + 1
+        scale = np.abs(expected) + np.array([0, np.sqrt(1.4 * p / rho).max(), 0])
+        assert np.abs((found - expected) / scale).max() < 1e-8, (left, right)
+    assert compared > 1500
+
+
+@pytest.mark.parametrize("right", [[0.125, 0, 0.1], [0, 0, 0]])
+def test_states_inside_a_fan_have_ten_digits(right):
+    left = [1, 0.3, 1]
+    solution = jw.solve(laws.euler, left, right, AIR)
+    xi = np.linspace(solution.waves.left_speed[0], solution.waves.right_speed[0], 12)[:-1]
+    assert np.abs(solution.evaluate(xi) - textbook.left_fan(left, 1.4, xi)).max() < 1e-10
+
+
+def test_a_mirrored_gas_has_the_mirrored_solution():
+    rng, flip = np.random.default_rng(1), np.array([1, -1, 1])
+    xi = np.linspace(-3, 3, 11) + 0.01
+    for left, right in rng.uniform([0.1, -1, 0.1], 2, (20, 2, 3)):
+        direct = jw.solve(laws.euler, left, right, AIR).evaluate(xi)
+        mirrored = jw.solve(laws.euler, right * flip, left * flip, AIR).evaluate(-xi)
+        assert np.abs(direct - mirrored * flip).max() < 1e-9
+
+
+def test_renaming_the_phases_changes_nothing():
+    def rotate(U):
+        return np.stack([U[..., 1], 1 - U[..., 0] - U[..., 1]], axis=-1)
+
+    edges = np.linspace(0, 3, 65)
+    for left, right in triangle(np.random.default_rng(2), 100):
+        direct = jw.solve(laws.corey, left, right, MOBILITIES)
+        renamed = jw.solve(laws.corey, rotate(left), rotate(right), np.roll(MOBILITIES, -1))
+        assert np.abs(rotate(direct.average(edges)) - renamed.average(edges)).max() < 1e-7
+
+
+def test_point_values_conserve_what_the_fluxes_bring():
+    # By quadrature between the waves' edges, since `average` conserves by construction.
+    nodes, weights = np.polynomial.legendre.leggauss(40)
+    for left, right in triangle(np.random.default_rng(3), 20):
+        solution = jw.solve(laws.corey, left, right, MOBILITIES)
+        speeds = np.array([solution.waves.left_speed, solution.waves.right_speed]).ravel()
+        edges = np.sort([0, 5, *speeds[np.isfinite(speeds)]])
+        total = 0
+        for start, stop in zip(edges, edges[1:], strict=False):
+            states = solution.evaluate((start + stop + (stop - start) * nodes) / 2)
+            total += (stop - start) / 2 * weights @ states
+        inflow = laws.corey.F(left, MOBILITIES) - laws.corey.F(right, MOBILITIES)
+        assert np.abs(total - 5 * right - inflow).max() < 1e-6
+
+
+def test_averages_are_continuous_across_changes_of_structure():
+    edges, line = np.linspace(0, 3, 65), np.linspace([0.02, 0.9], [0.6, 0.03], 400)
+    solutions = [jw.solve(laws.corey, [0.1, 0.15], right, MOBILITIES) for right in line]
+    assert len({tuple(kinds(solution)) for solution in solutions}) >= 4
+    masses = np.cumsum([solution.average(edges) for solution in solutions], axis=1) * edges[1]
+    assert np.abs(np.diff(masses, axis=0)).max() < 4 * np.abs(line[1] - line[0]).max()
+
+
+def test_a_batch_keeps_its_successes_beside_failures():
+    right = [0.2, 0.05, 1]
+    lefts = np.array([[0.95, 0.95, 1], [np.nan, 0.5, 1], [1.5, 0.5, 1], [0.95, 0.05, 1]])
+    rights = np.array([right, right, right, [0.2, 0.95, 7]])
+    batch = jax.jit(jax.vmap(lambda a, b: jw.solve(laws.icdow, a, b, DENSITIES, throw=False)))
+    solutions = batch(lefts, rights)
+    paper, nan, outside, swapped = (jax.tree.map(lambda x, i=i: x[i], solutions) for i in range(4))
+    assert kinds(paper) == ["fan", "fan", "shock", "fan", "shock"]
+    assert float(paper.right[2]) == pytest.approx(1.0630079989183696, rel=1e-7)
+    assert nan.result == RESULTS.nonfinite_input
+    assert outside.result == RESULTS.left_outside_domain
+    assert np.isnan(nan.waves.right).all() and np.isnan(outside.waves.left_speed).all()
+
+    # With y swapped, a constant state comes before the wave in which y changes.
+    waves = jax.tree.map(np.asarray, swapped.waves)
+    chemical = np.flatnonzero(np.abs(waves.right[:, 1] - waves.left[:, 1]) > 1e-9)[0]
+    assert chemical > 0
+    assert waves.left_speed[chemical] > waves.right_speed[chemical - 1] + 1e-3
+
+
+def test_equal_states_give_no_wave_and_integers_are_states():
+    solution = jw.solve(laws.euler, (1, 0, 2), [1, 0, 2], AIR)
+    assert solution.num_waves == 0
+    assert np.array_equal(solution.evaluate(np.linspace(-2, 2, 11)), np.tile([1, 0, 2], (11, 1)))
+
+
+@pytest.mark.parametrize(
+    ("left", "right", "error", "words"),
+    [
+        ([0.3, 0.3], [0.3, 0.3, 0.3], ValueError, "shape"),
+        ([[0.3, 0.3]], [0.3, 0.3], ValueError, "vmap"),
+        ([0.3, 0.3, 0.1], [0.3, 0.3, 0.1], ValueError, "flux returns shape"),
+        (np.float32([0.3, 0.3]), [0.3, 0.3], TypeError, "float32"),
+        ("0.3, 0.3", [0.3, 0.3], TypeError, "sequence of numbers"),
+        ([0.3, np.nan], [0.3, 0.3], jw.SolverError, "NaN"),
+        ([0.8, 0.8], [0.3, 0.3], jw.SolverError, "left .* outside the domain"),
+        ([0.3, 0.3], [-0.1, 0.3], jw.SolverError, "right state is outside the domain"),
+    ],
+)
+def test_bad_states_are_named(left, right, error, words):
+    with pytest.raises(error, match=words):
+        jw.solve(laws.corey, left, right, MOBILITIES)
+
+
+def test_a_flux_that_is_not_finite_is_named():
+    with pytest.raises(jw.SolverError, match="flux, the accumulation"):
+        jw.solve(laws.corey, *PAPER, np.zeros(3))
+
+
+def test_complex_speeds_are_named():
+    with pytest.raises(jw.SolverError, match="complex"):
+        jw.solve(laws.shallow_water, [1, 0], [2, 0], np.array([-1.0]))
+
+
+def test_single_precision_shows_the_line_to_add():
+    with jax.enable_x64(False), pytest.raises(RuntimeError, match="jax_enable_x64"):
+        jw.solve(laws.corey, *PAPER, MOBILITIES)
+
+
+def test_a_full_buffer_names_the_option_to_raise():
+    with pytest.raises(jw.SolverError, match="Raise `max_waves`"):
+        jw.solve(laws.polynomial, 1, -2, np.array([0.0, 0, 1]), max_waves=1)
+
+
+def test_a_kink_holds_a_constant_state_between_two_fans():
+    system = jw.System(lambda q, _: q**2 / 2 + jnp.abs(q - 0.3))
+    solution = jw.solve(system, -1, 1)
+    assert kinds(solution) == ["fan", "fan"]
+    assert (
+        np.abs(solution.evaluate([-1.5, 0, 1, 1.5])[:, 0] - np.array([-0.5, 0.3, 0.3, 0.5])).max()
+        < 1e-9
+    )
+
+
+def test_the_plain_path_gives_the_same_answers(monkeypatch):
+    monkeypatch.setenv("JAXWAVE_PLAIN", "1")
+    # A new function, so that it is traced anew.
+    plain = jw.System(lambda U, args: laws.corey.flux(U, args), domain=laws.corey.domain)
+    problems = [PAPER, *triangle(np.random.default_rng(4), 10)]
+    solutions = [jw.solve(plain, *problem, MOBILITIES) for problem in problems]
+    monkeypatch.undo()
+    for problem, solution in zip(problems, solutions, strict=True):
+        fused = jw.solve(laws.corey, *problem, MOBILITIES)
+        assert fused._interior.context.fuse and not solution._interior.context.fuse
+        np.testing.assert_allclose(solution.waves.right, fused.waves.right, atol=1e-9)
+
+
+def test_the_profile_of_a_burgers_shock_is_a_hyperbolic_tangent():
+    wave = jw.travelling_wave(jw.solve(laws.polynomial, 3, 1, np.array([0, 0.5, 0])), 0)
+    assert wave.z[0] < -10 and wave.z[-1] > 10
+    assert np.abs(wave.states[:, 0] - (2 - np.tanh(wave.z / 2))).max() < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("problem", "index", "kind"),
+    [
+        (PAPER, 1, "shock"),
+        (PAPER, 2, "shock"),
+        (([0.1, 0.15], [0.3, 0.6]), 1, "transitional_shock"),
+    ],
+)
+def test_profiles_solve_the_viscous_equations(problem, index, kind):
+    solution = jw.solve(laws.corey, *problem, MOBILITIES)
+    assert kinds(solution)[index] == kind
+    wave = jw.travelling_wave(solution, index)
+    ends = np.array([solution.waves.left[index], solution.waves.right[index]])
+    states = np.asarray(wave.states)
+    assert np.abs(states[[0, -1]] - ends).max() < 1e-4
+    excess = np.array([laws.corey.F(U, MOBILITIES) - wave.speed * U for U in [ends[0], *states]])
+    slopes = np.gradient(states, np.asarray(wave.z), axis=0)
+    assert np.abs(slopes - (excess[1:] - excess[0])).max() < 0.01 * np.abs(slopes).max()
+
+
+def test_a_fan_has_no_profile():
+    with pytest.raises(ValueError, match="only a shock"):
+        jw.travelling_wave(jw.solve(laws.corey, *PAPER, MOBILITIES), 0)
