@@ -1,5 +1,7 @@
 """`solve` against a textbook, its symmetries, and bad input."""
 
+from itertools import pairwise
+
 import jax
 import jax.numpy as jnp
 import laws
@@ -79,7 +81,7 @@ def test_point_values_conserve_what_the_fluxes_bring():
         speeds = np.array([solution.waves.left_speed, solution.waves.right_speed]).ravel()
         edges = np.sort([0, 5, *speeds[np.isfinite(speeds)]])
         total = 0
-        for start, stop in zip(edges, edges[1:], strict=False):
+        for start, stop in pairwise(edges):
             states = solution.evaluate((start + stop + (stop - start) * nodes) / 2)
             total += (stop - start) / 2 * weights @ states
         inflow = laws.corey.F(left, MOBILITIES) - laws.corey.F(right, MOBILITIES)

@@ -177,7 +177,9 @@ def flow(
     near = norm(course.target - end.X) < 0.1 * norm(course.target - source)
     swallowed = ~end.arrived & near & (end.sample.note[1] < accuracy.singular * course.width)
     free = jnp.isinf(end.remaining) | swallowed
-    return _landing(course, end), Passage(end.sample.slope, end.noise, free, out_of_steps)
+    tangent = end.sample.slope + _ahead(course, end.X, end.sample.slope) * end.curvature
+    tangent = jnp.where(free, end.sample.slope, tangent)
+    return _landing(course, end), Passage(tangent, end.noise, free, out_of_steps)
 
 
 class _Note(NamedTuple):
