@@ -119,7 +119,7 @@ def test_a_batch_keeps_its_successes_beside_failures():
 def test_equal_states_give_no_wave_and_integers_are_states():
     solution = jw.solve(laws.euler, (1, 0, 2), [1, 0, 2], AIR)
     assert solution.num_waves == 0
-    assert np.array_equal(solution.evaluate(np.linspace(-2, 2, 11)), np.tile([1, 0, 2], (11, 1)))
+    assert np.abs(solution.evaluate(np.linspace(-2, 2, 11)) - np.array([1, 0, 2])).max() < 1e-15
 
 
 @pytest.mark.parametrize(

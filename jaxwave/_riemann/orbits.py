@@ -38,6 +38,7 @@ Point = Float[Array, " m"]
 _MAX_STEPS = 600
 _MAX_LAX_STEPS = 120
 _MAX_SLIDES = 200
+_MAX_LEGS = 6
 # The least ratio of the two rates on what counts as a slow manifold.
 _STIFF = 5.0
 # An orbit this many chords from its goal, and this much more, is not coming back.
@@ -187,38 +188,65 @@ def _shoot(field: Field, shot: _Shot, basin: Scalar, tolerance: Scalar) -> March
         shot.start,
         axis,
         tolerance=lax.stop_gradient(tolerance * length),
-        first_step=norm(shot.start - origin) / 2,
+        first_step=jnp.minimum(norm(shot.start - origin) / 2, lax.stop_gradient(_NEAR * length)),
         longest_step=lax.stop_gradient(length / 3),
         max_steps=jnp.where(shot.to_middle, _MAX_STEPS, _MAX_LAX_STEPS),
         blank_note=jnp.zeros(()),
     )
 
 
-def _slide(field: Field, Y: Point, forward: Flag) -> Flag:
-    """Whether a point of a slow manifold flows to the far end, by linearly implicit Euler steps."""
+def _slide(field: Field, Y: Point, forward: Flag) -> tuple[Point, Flag]:
+    """Follow a slow manifold by linearly implicit Euler steps, while it is one.
+
+    Returns the last point, and whether the orbit is still moving there.
+    """
     sense, length = jnp.where(forward, 1.0, -1.0), norm(field.chord)
     target = field.project(jnp.where(forward, field.right, field.left))
 
-    def advance(carry: tuple[Point, Scalar, Index]) -> tuple[Point, Scalar, Index]:
-        Y, pace, count = carry
+    def advance(carry: tuple[Point, Scalar, Index, Flag]) -> tuple[Point, Scalar, Index, Flag]:
+        Y, pace, count, _ = carry
         X, velocity = field.lift(Y)
         rates = sense * field.rates(X)
         fast, slow = eigen.spectrum(rates).real
         # A longer time step would turn a repelling direction into an attracting one.
         shift = 3 * jnp.maximum(slow, 0.0) + pace * jnp.abs(fast)
         step = solve(shift * np.eye(2) - rates, sense * velocity)
+        stiff = _STIFF * jnp.abs(slow) < -fast
         short = norm(step) < jnp.minimum(0.04 * length, 0.3 * norm(target - Y))
         caught = (pace < 1e-9) & (norm(step) < 1e-8 * length)
-        lost = caught | ((count == 0) & (_STIFF * jnp.abs(slow) > -fast))
-        count = jnp.where(lost, _MAX_SLIDES, count + 1)
-        return jnp.where(short, Y + step, Y), pace * jnp.where(short, 0.5, 3.0), count
+        Y, pace = jnp.where(short & stiff, Y + step, Y), pace * jnp.where(short, 0.5, 3.0)
+        return Y, pace, jnp.where(caught, _MAX_SLIDES, count + 1), stiff
 
-    def underway(carry: tuple[Point, Scalar, Index]) -> Flag:
+    def underway(carry: tuple[Point, Scalar, Index, Flag]) -> Flag:
         distance = norm(target - carry[0]) / length
-        return (carry[2] < _MAX_SLIDES) & (distance > _CAPTURED) & (distance < _ESCAPED)
+        return (carry[2] < _MAX_SLIDES) & carry[3] & (distance > _CAPTURED) & (distance < _ESCAPED)
 
-    Y = lax.while_loop(underway, advance, (Y, jnp.ones(()), jnp.asarray(0)))[0]
-    return norm(target - Y) <= _CAPTURED * length
+    start = Y, jnp.ones(()), jnp.asarray(0), jnp.asarray(True)
+    Y, _, count, _ = lax.while_loop(underway, advance, start)
+    return Y, count < _MAX_SLIDES
+
+
+class _Orbit(NamedTuple):
+    end: Point
+    arrived: Flag
+    sideways: Scalar  # where it crosses the line that is half-way
+    legs: Index
+
+
+def _follow(field: Field, shot: _Shot, basin: Scalar, tolerance: Scalar) -> _Orbit:
+    """Explicit steps, and implicit ones for as long as the orbit is stiff, in turns."""
+
+    def leg(orbit: _Orbit) -> _Orbit:
+        end = _shoot(field, shot._replace(start=orbit.end), basin, tolerance)
+        tired = ~shot.to_middle & ~end.arrived & (end.steps >= _MAX_LAX_STEPS)
+        Y, moving = lax.cond(
+            tired, lambda: _slide(field, end.X, shot.forward), lambda: (end.X, jnp.asarray(False))
+        )
+        legs = jnp.where(moving, orbit.legs + 1, _MAX_LEGS)
+        return _Orbit(Y, end.arrived, _sideways(field, end, shot.axis), legs)
+
+    start = _Orbit(shot.start, jnp.asarray(False), jnp.zeros(()), jnp.asarray(0))
+    return lax.while_loop(lambda orbit: orbit.legs < _MAX_LEGS, leg, start)
 
 
 def _sideways(field: Field, end: March, axis: Point) -> Scalar:
@@ -267,12 +295,9 @@ def profile(context: Context, wave: Wave, accuracy: Accuracy) -> Flag:
         start = _leave(field, select(forward, *rates), forward, side, tolerance)
         start = jnp.where(overcompressive, jnp.mean(ends, axis=0), start)
         basin = 0.3 * largest(eigen.spectrum(select(~forward, *rates)).real)
-        end = _shoot(field, _Shot(start, forward, transitional, axis), basin, tolerance)
-        stiff = ~transitional & ~end.arrived & (end.steps >= _MAX_LAX_STEPS)
-        reached = lax.cond(stiff, lambda: _slide(field, end.X, forward), lambda: end.arrived)
+        orbit = _follow(field, _Shot(start, forward, transitional, axis), basin, tolerance)
         here = np.arange(2) == turn
-        sideways = jnp.where(here, _sideways(field, end, axis), sideways)
-        return turn + 1, arrived | (here & reached), sideways
+        return turn + 1, arrived | (here & orbit.arrived), jnp.where(here, orbit.sideways, sideways)
 
     def undecided(carry: tuple[Index, Array, Array]) -> Flag:
         return (carry[0] < 2) & ~(lax_shock & carry[1][0])

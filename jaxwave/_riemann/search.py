@@ -85,11 +85,14 @@ def strategy_of(law: Law, attempt: Index) -> Index:
     return pick(jnp.asarray(_plan(law)[:, 0], int), attempt)
 
 
-def _trivial(context: Context, ends: Array, attempt: Index, capacity: int) -> Chain:
+def _trivial(context: Context, ends: Array, fastest: Array, attempt: Index, capacity: int) -> Chain:
     """The solution between two equal states: a jump of no strength for each distinct speed."""
     law = context.law
     _, along, aside = pick(jnp.asarray(_plan(law)), attempt)
     chord = ends[1] - ends[0]
+    # A cold gas at the velocity of a hot one is hypersonic, and rounding would hide its pressure.
+    odds = along * fastest[0] / (along * fastest[0] + (1 - along) * fastest[1])
+    along = jnp.where((context.contrast < 0.1) & ~law.is_logarithmic, odds, along)
     # Any fixed direction will do, provided that no symmetry of the law singles it out.
     detour = jnp.sin((1.0 + np.arange(law.size) ** 2) * (1.0 + attempt // 2)) * ~law.is_algebraic
     pivot = move_inside(
@@ -176,7 +179,7 @@ def search(context: Context, fit: Fit, ends: Array, capacity: int, skip: Flag) -
         applies = jnp.where(draining, fit.can_drain & (law.num_speeds > 1), ~given_vacuum)
         _, *setting = pick(jnp.asarray(_PLAN), outcome.attempts)
         proposals = [
-            lambda: _call(_trivial, context, ends, outcome.attempts, capacity),
+            lambda: _call(_trivial, context, ends, fit.ends.fastest, outcome.attempts, capacity),
             lambda: _call(vacuum.propose, context, ends, fit.vacuum, setting[0], capacity),
             lambda: _call(reading.propose, context, ends, singular_ends, *setting, capacity),
         ]
