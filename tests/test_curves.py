@@ -135,6 +135,13 @@ def test_the_whole_hugoniot_locus_covers_a_fine_contour():
     assert detached > 10
 
 
+def test_a_branch_that_turns_close_to_its_base_is_not_mistaken_for_another():
+    locus = jw.hugoniot(COREY, [0.00614, 0.00648], None, np.array([2.28, 1.12, 0.763]))
+    detached = [piece for piece in locus.pieces() if piece.family < 0]
+    assert len({piece.branch for piece in detached}) == 1
+    assert min(np.linalg.norm(p.states, axis=1).min() for p in detached) > 0.02
+
+
 def test_the_papers_local_and_non_local_composites_are_both_found():
     curve = jw.composite(COREY, LEFT, 0, MOBILITIES)
     fan, *composites = curve.pieces()
@@ -152,6 +159,32 @@ def test_the_papers_local_and_non_local_composites_are_both_found():
             roots.append(U)
     assert len(np.unique(np.round(roots, 4), axis=0)) >= 4
     assert distance(roots, curve, lambda p: p.kind == KIND.composite).max() < 2e-3
+
+
+def test_a_sharply_bent_composite_is_drawn_once():
+    _, *composites = jw.composite(COREY, [0.234905, 0.569272], 0, MOBILITIES).pieces()
+    ends = np.array([piece.states[-1] for piece in composites])
+    assert len(np.unique(ends.round(4), axis=0)) == len(ends) == 5
+    assert max(map(imbalance, composites)) < 1e-12
+
+
+def test_a_flat_flux_gives_contacts_although_its_derivatives_are_noise():
+    core = jw.models.buckley_leverett(0.7, 0.4, residual_water=0.2, residual_oil=0.15)
+    fan, contact, *_ = jw.wave_curve(core, 0.7, 0, backward=True).pieces()
+    assert (fan.kind, contact.kind, contact.event) == (KIND.fan, KIND.contact, EVENT.boundary)
+    assert_allclose(contact.states[[0, -1], 0], [0.85, 1], atol=1e-6)
+    assert_allclose(contact.speeds, 0, atol=1e-8)
+    beside_the_kink = jw.wave_curve(core, 0.854, 0).pieces()
+    assert [p.kind for p in beside_the_kink if p.speeds.max() < 1e-8] == [KIND.contact] * 2
+
+
+def test_a_stiff_fan_follows_the_curve_of_equal_speeds_into_a_corner():
+    args = {"exponent_u": 3.3, "exponent_v": 3.0, "beta": 2.9}
+    (fan,) = jw.rarefaction(jw.models.corey(), [0.33, 0.3], 1, args, backward=True).pieces()
+    assert fan.event == EVENT.boundary
+    u, v = fan.states[-1]
+    assert u < 2e-3
+    assert_allclose(3.3 * u**2.3, 2.9 * 3 * v**2, rtol=1e-3)
 
 
 def _shallow_flux(U, g):

@@ -4,6 +4,7 @@ Most use `F = (a u^2/2 + v, k u^3/3 + ...)`. Its speeds `m u`, with `m^2 - a m =
 in a Jordan block, and the integral curve of each is `v = (m - a) u^2 / 2 + constant`.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -22,6 +23,7 @@ def _flux(U, c):
 
 POLYNOMIAL = jw.System(_flux)
 POLYMER = jw.models.polymer(m0=0.5, m1=2.0, k=0.2)
+ICDOW = jw.models.icdow()
 
 
 def law(first, second):
@@ -39,6 +41,8 @@ def scalar(**terms):
 
 FOLD = law({"v": 1}, {"u2": -0.5})  # speeds -+sqrt(-u)
 BURGERS_PAIR = law({"u2": 0.5}, {"v2": 0.5})
+DOUBLE_WELL = law({"u4": 0.25, "u2": -0.5}, {"v": 20})
+CROSSED = law({"u3": -1 / 3}, {"v": -1, "uv": 0.9})
 
 
 def curve(args, start, family=0, reach=1.0, **options):
@@ -98,8 +102,6 @@ def test_case_a_keeps_the_family_whatever_the_internal_distance(monkeypatch):
         assert summary([before, after]) == ["fan 0 coincidence", "fan 0 bounds"]
         assert_allclose([*before.states[-1], before.speeds[-1]], [0, 0.05, 0], atol=1e-9)
         assert_allclose(after.states[-1], [1, 0.05 - 0.8], atol=1e-8)
-        cases = sorted(way[0] for way in ways(jordan(2, -0.64), arriving=[1, 0]))
-        assert cases == ["a", "b", "shock_3"]
 
 
 def test_cases_b_and_c_are_the_two_forward_fans_from_the_locus():
@@ -119,12 +121,53 @@ def test_cases_d_and_e_are_fans_with_the_faster_speed():
         assert_allclose(piece.speeds, -u / 2 + np.sqrt(u**2 / 4 + u**4), atol=1e-9)
 
 
-def test_shocks_from_the_locus_have_their_closed_form():
-    pieces = curve(jordan(1, 2), [0, 0], 0).pieces()
-    assert [p.kind for p in pieces] == [jw.CurveKind.shock] * 2
-    for piece in pieces:
-        u = piece.states[:, 0]
-        assert_allclose(piece.speeds, u / 4 - np.abs(u) * np.sqrt(1 / 16 + 2 / 3), atol=1e-9)
+@pytest.mark.parametrize(
+    ("args", "family", "side"),
+    [(jordan(1, 2), 0, 1), (jordan(-1, u4=-0.25), 1, 1), (jordan(2, -0.64), 1, -1)],
+    ids=["type 1", "type 2", "type 3"],
+)
+def test_shocks_from_the_locus_have_their_closed_form(args, family, side):
+    pieces = curve(args, [0, 0], family, reach=0.2).pieces()
+    (shock,) = [piece for piece in pieces if side * piece.states[-1, 0] > 0]
+    assert summary([shock]) == [f"shock {family} bounds"]
+    u, v = shock.states[1:].T
+    mean, product = args[0, 1] * u / 2, args[1, 2] * u**2 + args[1, 3] * u**3
+    speed = mean + (2 * family - 1) * np.sqrt(mean**2 + product)
+    assert_allclose([shock.speeds[1:], v], [speed, (speed - 2 * mean) * u], atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("args", "family", "forward", "backward"),
+    [
+        (jordan(1, 2), 1, ["fan", "fan"], ["shock", "shock"]),
+        (jordan(1, 2), 0, ["shock", "shock"], ["fan", "fan"]),
+        (jordan(2, -0.64), 0, ["shock", "fan"], ["fan", "shock"]),
+    ],
+)
+def test_a_start_on_the_coincidence_locus_has_the_three_scenarios(args, family, forward, backward):
+    for kinds in forward, backward:
+        pieces = curve(args, [0, 0], family, backward=kinds is backward).pieces()
+        assert [p.kind.name for p in sorted(pieces, key=lambda p: p.states[-1, 0])] == kinds
+        for piece in (p for p in pieces if p.kind == jw.CurveKind.fan):
+            u = piece.states[:, 0]
+            gap = np.abs(u) * np.sqrt(args[0, 1] ** 2 + 3 * args[1, 2])
+            assert_allclose(piece.speeds, args[0, 1] * u + (2 * family - 1) * gap, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "args", [jordan(2, -0.64), jordan(1, 2), jordan(-1, u5=0.2), jordan(-1, u4=-0.25), jordan(1)]
+)
+def test_no_continuation_depends_on_the_internal_distance(args, monkeypatch):
+    def found(distance):
+        monkeypatch.setattr(departure, "NEAREST_PROBE", distance)
+        pieces = [p for k in (0, 1) for p in curve(args, [0, 0], k, reach=0.2).pieces()]
+        names = summary(pieces) + [way[0] for way in ways(args, arriving=[1, 0])]
+        return names, [[*p.states[-1], p.speeds[-1]] for p in pieces]
+
+    names, ends = found(2e-5)
+    for other_names, other_ends in map(found, (2e-6, 2e-4)):
+        assert other_names == names
+        assert_allclose(other_ends, ends, atol=1e-8)
 
 
 def test_a_slower_shock_past_the_locus_eats_into_the_fan():
@@ -175,7 +218,7 @@ def test_a_start_on_the_inflection_locus_has_the_papers_three_scenarios(terms, b
 
 def test_a_composite_folds_at_a_double_contact():
     """Case b and Lemma 1: the common tangent of `u^4/4 - u^2/2` touches at -1 and 1."""
-    pieces = chain(curve(law({"u4": 0.25, "u2": -0.5}, {"v": 20}), [-1.3, 0], reach=2.0))
+    pieces = chain(curve(DOUBLE_WELL, [-1.3, 0], reach=2.0))
     assert summary(pieces) == ["fan 0 inflection", "composite 0 sonic", "fan 0 bounds"]
     assert_allclose([pieces[1].bases[-1, 0], pieces[1].states[-1, 0]], [-1, 1], atol=1e-9)
 
@@ -191,8 +234,7 @@ def test_a_composite_leaves_a_degenerate_inflection():
 
 def test_a_composite_goes_straight_through_a_secondary_bifurcation():
     """Cases a and c, Lemma 2: on the invariant line `v = 0` the other speed is `0.9 u - 1`."""
-    args = law({"u3": -1 / 3}, {"v": -1, "uv": 0.9})
-    pieces = chain(curve(args, [-0.6, 0], 1, reach=2.0))
+    pieces = chain(curve(CROSSED, [-0.6, 0], 1, reach=2.0))
     assert summary(pieces[1:3]) == ["composite 1 bifurcation", "composite 1 fan_start"]
     crossing = np.roots([0.25, 0.9, -1]).max()
     assert_allclose(
@@ -206,7 +248,7 @@ def _polymer_speed(s, c):
 
 @pytest.mark.parametrize("start", [[0.65, 0.35], [0.7, 0.2]])
 def test_an_inflection_on_the_coincidence_locus_mirrors_its_fan(start):
-    """Cases d and e: each jump keeps `c` and is sonic on both sides."""
+    """Case e: each jump keeps `c` and is sonic on both sides."""
     fan, composite, *_ = chain(jw.wave_curve(POLYMER, start, 0))
     assert summary([fan, composite]) == ["fan 0 coincidence", "composite 0 fan_start"]
     assert_allclose(composite.states[:, 1], composite.bases[:, 1], atol=1e-8)
@@ -214,21 +256,80 @@ def test_an_inflection_on_the_coincidence_locus_mirrors_its_fan(start):
     assert composite.states[-1, 0] > fan.states[-1, 0] + 0.02
 
 
+def _icdow_speeds(s, y, u):
+    """Of the saturation and of the chemical family, in closed form."""
+    p = [ICDOW.parameters[f"p{i}"] for i in range(5)]
+    a, da = np.array([1 + p[0] * y, y, 0]), np.array([p[0], 1, 0])
+    b = np.array([0, p[2] * y + p[3] * y**2 + p[4] * y**3, 1 + p[1] * y])
+    db = np.array([0, p[2] + 2 * p[3] * y + 3 * p[4] * y**2, p[1]])
+    n, total = np.cross(a, b), s**2 + 0.5 * (1 - s) ** 2
+    f = s**2 / total
+    chemical = (f * n @ da + (1 - f) * n @ db) / (s * n @ da + (1 - s) * n @ db)
+    return u * s * (1 - s) / total**2, u * chemical
+
+
 def test_icdows_saturation_fan_goes_on_as_a_chemical_fan_and_composite():
-    pieces = chain(jw.wave_curve(jw.models.icdow(), [0.95, 0.95, 1], 0))
+    pieces = chain(jw.wave_curve(ICDOW, [0.95, 0.95, 1], 0))
     assert summary(pieces[:2]) == ["fan 0 coincidence", "fan 0 inflection"]
     assert pieces[2].kind == jw.CurveKind.composite
-    p = [float(jw.models.icdow().parameters[f"p{i}"]) for i in range(5)]
-
-    def chemical_speed(s, y, u):
-        a, da = np.array([1 + p[0] * y, y, 0]), np.array([p[0], 1, 0])
-        b = np.array([0, p[2] * y + p[3] * y**2 + p[4] * y**3, 1 + p[1] * y])
-        db = np.array([0, p[2] + 2 * p[3] * y + 3 * p[4] * y**2, p[1]])
-        n, f = np.cross(a, b), s**2 / (s**2 + 0.5 * (1 - s) ** 2)
-        return u * (f * n @ da + (1 - f) * n @ db) / (s * n @ da + (1 - s) * n @ db)
-
-    s = pieces[0].states[-1, 0]
-    saturation_speed = s * (1 - s) / (s**2 + 0.5 * (1 - s) ** 2) ** 2
-    assert_allclose(saturation_speed, chemical_speed(s, 0.95, 1), atol=1e-9)
+    assert_allclose(*_icdow_speeds(*pieces[0].states[-1]), atol=1e-9)
     for piece in pieces[1:3]:
-        assert_allclose(piece.speeds, [chemical_speed(*U) for U in piece.bases], atol=1e-8)
+        assert_allclose(piece.speeds, [_icdow_speeds(*U)[1] for U in piece.bases], atol=1e-8)
+
+
+def test_on_an_edge_the_family_that_stays_in_the_domain_goes_on():
+    last = chain(jw.wave_curve(ICDOW, [0.44, 1, 1], 1, backward=True), 1)[-1]
+    assert summary([last]) == ["fan 0 boundary"]
+    assert_allclose(last.states[-1], [0, 1, 1], atol=1e-9)
+
+
+def test_detached_composites_meet_where_their_base_is_an_inflection():
+    """Case d: there the far state is sonic too. One branch is so all along, and keeps `y`."""
+    fan, _, *detached = jw.composite(ICDOW, [0.1, 0.125, 1], 1, backward=True).pieces()
+    assert fan.event == jw.CurveEvent.inflection
+    ends = [(p.states[k], p.bases[k], p.speeds[k]) for p in detached for k in (0, -1)]
+    meeting = [end for end in ends if np.linalg.norm(end[1] - fan.states[-1]) < 1e-3]
+    assert len(meeting) == 2
+    for state, _, speed in meeting:
+        assert_allclose([speed, _icdow_speeds(*state)[1]], fan.speeds[-1], atol=1e-6)
+        assert abs(state[0] - fan.states[-1, 0]) > 0.1
+    (double,) = [p for p in detached if np.allclose(p.states[:, 1:], p.bases[:, 1:], atol=1e-8)]
+    assert_allclose(double.speeds, [_icdow_speeds(*U)[1] for U in double.states], atol=1e-8)
+
+
+@jax.jit
+def _ends_and_slopes(start, family, args, direction):
+    def ends(start, args):
+        found = curve(args, start, family, reach=2.0, throw=False).segments
+        return jnp.column_stack([found.state, found.speed])
+
+    return jax.jvp(ends, (start, args), direction)
+
+
+@pytest.mark.parametrize(
+    ("event", "args", "start", "family"),
+    [
+        ("coincidence", jordan(2, -0.64), [-0.5, 0.1], 0),
+        ("coincidence", jordan(1), [-0.5, 0.2], 0),  # then a contact
+        ("coincidence", jordan(1, 2), [-0.2, 0.1], 0),  # then a composite
+        ("coincidence", BURGERS_PAIR, [0.1, 0.5], 0),
+        ("elliptic", FOLD, [-0.81, 0.1], 0),
+        ("sonic", DOUBLE_WELL, [-1.3, 0.1], 0),
+        ("bifurcation", CROSSED, [-0.6, 0.0], 1),
+    ],
+)
+def test_singular_events_have_the_derivatives_of_their_differences(event, args, start, family):
+    # Each number changes in proportion to itself, so the zeros that make the case stay.
+    rng, data = np.random.default_rng(0), (np.array(start), args)
+    direction = tuple(x * rng.uniform(-1, 1, x.shape) for x in data)
+
+    def moved(h):
+        start, args = (x + h * dx for x, dx in zip(data, direction, strict=True))
+        return _ends_and_slopes(start, family, args, direction)
+
+    pieces = curve(args, start, family, reach=2.0).pieces()
+    assert event in [piece.event.name for piece in pieces]
+    near, far = (moved(h)[0] - moved(-h)[0] for h in (1e-3, 2e-3))
+    differences = (8 * near - far) / 12e-3
+    assert np.isfinite(differences[: len(pieces)]).all()
+    assert_allclose(moved(0.0)[1][: len(pieces)], differences[: len(pieces)], atol=1e-6)

@@ -7,6 +7,7 @@ But some power of the separation of the speeds falls linearly to zero, and can b
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from .._characteristics.field import Node
 from .._numerics import dense
@@ -16,9 +17,11 @@ from .._types import Flag, Scalar
 _SHARE = 0.9
 # From this near, the rest of the way is extrapolated; any nearer, rounding blurs the rates. One
 # distance for each power: speeds that touch, that cross, and that meet at an elliptic edge.
-_LANDING = {0.5: 1e-3, 1.0: 3e-4, 2.0: 3e-8}
+_LANDING = {0.5: 1e-3, 1.0: 1e-4, 2.0: 3e-8}
 # The angle by which a curve may turn in that distance: the error is its square times the distance.
 _BEND = 1e-3
+# Within this distance of an elliptic edge, the points of a curve move with that edge.
+_CUSP = 1e-2
 
 
 class Approach(NamedTuple):
@@ -30,6 +33,14 @@ class Approach(NamedTuple):
     @property
     def longest(self) -> Scalar:
         return _SHARE * self.remaining
+
+    def carried(self, step: Scalar) -> Scalar:
+        """The same step, with a derivative that makes it a fixed share of the way to a near cusp.
+
+        A fixed length would not do: the slope of a step's error there is far above the error.
+        """
+        rest = jnp.where((self.power == 2) & (self.remaining < _CUSP), self.remaining, 1.0)
+        return step * (rest / lax.stop_gradient(rest))
 
 
 def first_approach(at: Node) -> Approach:

@@ -17,14 +17,14 @@ from .departure import depart, headings
 from .fan import Fan
 from .follow import Ending, follow
 from .integral import integrate
-from .jump import LEVEL, LONGEST, Jumps, Point, resumed, speed_unit
+from .jump import LEVEL, LONGEST, Extended, Jumps, Point, resumed, speed_unit
 from .setting import Label, Record, Row, Setting
 
 # Newton starts from this many states in the search for detached branches.
 _SEEDS = 1024
 # A weaker jump is the trivial solution, or lies on a local branch.
 _TRIVIAL = 1e-3
-# A branch strays from its chords by less than this share of their length.
+# A branch strays from its chords by less than this share of a step.
 _SAG = 0.03
 # A branch is not begun nearer than this to a singular point, where its tangent is unsure.
 _REGULAR = 1e-4
@@ -128,10 +128,12 @@ def _seed(setting: Setting, index: Index) -> tuple[State, State]:
     rays /= np.linalg.norm(rays, axis=-1, keepdims=True)
     ray, normal = dense.pick(jnp.asarray(rays), index)
     clearance, slope = jax.jvp(setting.clearance, (X,), (ray,))
-    reach = jnp.min(jnp.where(slope < 0, jnp.maximum(clearance, 0.0) / -slope, jnp.inf))
-    # The last seeds lie on the boundary, where a branch may cut off only a corner.
-    share = jnp.minimum((index + 1) / (0.8 * _SEEDS), 1 - 1e-6)
-    return lax.stop_gradient(X + share * reach * ray), normal
+    reaches = jnp.where(slope < 0, jnp.maximum(clearance, 0.0) / -slope, jnp.inf)
+    # The last seeds search along the boundary, where a branch may cut off only a sliver.
+    share = (index + 1) / (0.8 * _SEEDS)
+    seed = X + jnp.minimum(share, 1 - 1e-7) * jnp.min(reaches) * ray
+    wall = dense.pick(jax.jacfwd(setting.clearance)(seed), jnp.argmin(reaches))
+    return lax.stop_gradient((seed, jnp.where(share < 1, normal, dense.unit(wall))))
 
 
 def _is_recorded(record: Record, since: Index, X: State) -> Flag:
@@ -143,7 +145,9 @@ def _is_recorded(record: Record, since: Index, X: State) -> Flag:
         chord = b.X - a.X
         square = dense.dot(chord, chord) + dense.TINY
         offset = X - a.X - jnp.clip(dense.dot(X - a.X, chord) / square, 0.0, 1.0) * chord
-        return index + 1, (b.position > 0) & (dense.dot(offset, offset) <= _SAG**2 * square + 1e-12)
+        # The step counts the motion of the base. Where that is most of it, the chord can be bent.
+        reach = _SAG * (b.position - a.position) + 1e-6
+        return index + 1, (b.position > 0) & (dense.dot(offset, offset) <= reach**2)
 
     def unfinished(state: tuple[Index, Flag]) -> Flag:
         return (state[0] < record.num_points) & ~state[1]
@@ -151,30 +155,47 @@ def _is_recorded(record: Record, since: Index, X: State) -> Flag:
     return lax.while_loop(unfinished, near, (since + 1, jnp.asarray(False)))[1]
 
 
+def _guess(path: Jumps, index: Index) -> tuple[Extended, Extended]:
+    """A seed with a parameter to suit it, and the plane in which Newton is to move."""
+    law, start = path.setting.law, path.setting.start
+    X, normal = _seed(path.setting, index)
+    if path.fan is not None:
+        # With the base held, Newton can converge from much further away.
+        position = path.fan.length * (0.001 + 0.998 * (index % 11) / 10)
+        return jnp.append(X, position), jnp.asarray(np.eye(X.size + 1)[-1])
+    at = pencil(law, X)
+    weights = 1 / jnp.sum(jnp.abs(at.A) + path.unit * jnp.abs(at.B), axis=1)
+    jump, flux = (at.G - law.accumulation(start)) * weights, (at.F - law.flux(start)) * weights
+    speed = dense.dot(jump, flux) / dense.dot(jump, jump)
+    return jnp.append(X, path.parameter(speed)), jnp.append(normal, 0)
+
+
 def _search(path: Jumps, index: Index, record: Record, since: Index) -> _Launch:
     """A launch from the point that Newton reaches from a seed, if that is on a new branch."""
-    setting, law = path.setting, path.setting.law
-    X, normal = _seed(setting, index)
-    if path.fan is None:
-        at = pencil(law, X)
-        weights = 1 / jnp.sum(jnp.abs(at.A) + path.unit * jnp.abs(at.B), axis=1)
-        jump = (at.G - law.accumulation(setting.start)) * weights
-        flux = (at.F - law.flux(setting.start)) * weights
-        p, plane = (
-            path.parameter(dense.dot(jump, flux) / dense.dot(jump, jump)),
-            jnp.append(normal, 0),
-        )
-    else:
-        # With the base held, Newton can converge from much further away.
-        p = path.fan.length * (0.001 + 0.998 * (index % 11) / 10)
-        plane = jnp.asarray(np.eye(X.size + 1)[-1])
-    point, converged = path.correct(lax.stop_gradient(jnp.append(X, p)), plane, jnp.asarray(False))
-    X = point.z[:-1]
-    valid = (
-        converged & jnp.all(setting.clearance(X) > 1e-9) & (dense.norm(X - point.base) > _TRIVIAL)
-    )
-    valid &= jnp.abs(point.orientation) > _REGULAR
-    new = lax.cond(valid, lambda: ~_is_recorded(record, since, X), lambda: valid)
+    guess, plane = lax.stop_gradient(_guess(path, index))
+
+    def correct(z: Extended, double: Flag) -> tuple[Point, Flag]:
+        point, converged = path.correct(z, plane, double)
+        X = point.z[:-1]
+        inside = jnp.all(path.setting.clearance(X) > 1e-9)
+        return point, converged & inside & (dense.norm(X - point.base) > _TRIVIAL)
+
+    def is_singular(point: Point) -> Flag:
+        return ~point.double & (jnp.abs(point.orientation) <= _REGULAR)
+
+    # A composite that is sonic on both sides all along is a double root. Its own equations have
+    # false roots, so they start from the singular one. A loop traces the corrector only once.
+    def unsettled(state: tuple[Index, Point, Flag]) -> Flag:
+        passes, point, valid = state
+        return (passes == 0) | ((passes == 1) & valid & path.moving & is_singular(point))
+
+    def again(state: tuple[Index, Point, Flag]) -> tuple[Index, Point, Flag]:
+        return state[0] + 1, *correct(state[1].z, state[0] > 0)
+
+    first = jnp.zeros((), int), Point.at(guess), jnp.asarray(False)
+    _, point, valid = lax.while_loop(unsettled, again, first)
+    valid &= ~is_singular(point)
+    new = lax.cond(valid, lambda: ~_is_recorded(record, since, point.z[:-1]), lambda: valid)
     trend = jnp.where(jnp.abs(point.tangent[-1]) > LEVEL, dense.sign(point.tangent[-1]), 0.0)
     return _Launch(point, jnp.asarray(LONGEST / 2), trend, -jnp.ones((), int), new)
 
@@ -217,8 +238,8 @@ def _all_branches(
         )
         return last, before, record
 
-    shapes = jax.eval_shape(local, jnp.zeros((), int), record)
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    zero, nowhere = jnp.zeros(()), Point.at(jnp.append(path.setting.start, 0.0))
+    blank = _Launch(nowhere, zero, zero, jnp.zeros((), int), jnp.asarray(False))
     total = count + jnp.where(detached & (path.setting.start.size > 1), 2 * _SEEDS, 0)
     return lax.fori_loop(0, total, branch, (blank, (since, record.num_segments), record))[2]
 

@@ -115,10 +115,8 @@ def _jumping(setting: Setting, s: _Junction, leaving: Departure, branch: Index, 
     # A composite that is sonic on both sides can run out of fan where no slower jump exists.
     sonic = jnp.min(jnp.abs(leaving.at.speeds - s.speed)) <= _SONIC * leaving.at.size
     ends = merged & sonic & (end.event == CurveEvent.stalled) & (end.point.position < _SONIC)
-    record, go = (
-        record._replace(num_points=jnp.where(ends, end.start, record.num_points)),
-        go & ~ends,
-    )
+    record = record._replace(num_points=jnp.where(ends, end.start, record.num_points))
+    go &= ~ends
     kind = jnp.where(moving, CurveKind.composite, CurveKind.shock)
     family = jnp.where(merged, s.family, leaving.family)
     record = record.add_segment(end.label(kind, family, branch, record), go)

@@ -82,10 +82,9 @@ def _iterate(
     excess = dense.largest(table[:, -1] / (rounding + dense.TINY))
     size = dense.largest(update / jnp.maximum(1.0, jnp.abs(s.z)))
     slower = (s.iterations > 1) & (size > 0.8 * s.update)
+    settled = (excess <= 1) | (size <= _CONVERGED) | (slower & (excess <= 100))
     # Two updates at least, so that second derivatives converge even from an exact guess.
-    settled = ((excess <= 1) | (size <= _CONVERGED) | (slower & (excess <= 100))) & (
-        s.iterations > 0
-    )
+    settled &= s.iterations > 0
     # At a singular point, the update of an exact solution is noise divided by noise.
     update = jnp.where(((excess <= 1) | settled) & (size > 10 * _CONVERGED), 0.0, update)
     converged = settled

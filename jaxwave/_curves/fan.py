@@ -11,7 +11,7 @@ from .._types import Index, Scalar, State
 from .setting import Record, Row, Setting
 
 # On a shorter step of a fan, a cubic is more exact than an eigenvalue beside a coincidence.
-_SHORT_STEP = 1.5e-3
+_SHORT_STEP = 4e-4
 
 
 class Fan(NamedTuple):

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._characteristics.field import Node, node
-from .._characteristics.start import diagnose, first_failure, has_nan
-from .._results import RESULTS
+from .._characteristics.start import diagnose, has_nan
+from .._results import RESULTS, first_failure
 from .._system import System
 from .._types import Args, Index, State
 from . import departure

@@ -64,7 +64,7 @@ class IntegralCurve(NamedTuple):
         landing = origin.ahead.landing & (tries == 0)
         # Beside an umbilic point, rounding would throw the curve off an invariant line.
         straight = origin.straight & ~landing & (tries < _STRAIGHT_TRIES)
-        old = origin.at
+        old, step = origin.at, origin.ahead.carried(step)
         new, accurate, stiffness = self._step(origin, step, landing, straight)
         noise, change = old.noise + new.noise, new.speed - old.speed
         resolved = speed_resolution(step, change, (old.rate, new.rate), noise)
@@ -98,7 +98,9 @@ class IntegralCurve(NamedTuple):
             behind = old.X, old.tangent, origin.chord
             damped = lax.cond(stiff, lambda: implicit(field, *behind, step), lambda: damped)
         X = jnp.where(straight, old.X + step * old.tangent, damped.X)
-        X = jnp.where(landing, old.X + rest * old.tangent + rest**2 / 2 * old.curvature, X)
+        # Into an elliptic edge the curve is a cusp, `rest^(3/2)`, and no parabola.
+        bend = jnp.where(origin.ahead.power == 2, 2 / 3, 1 / 2) * old.curvature
+        X = jnp.where(landing, old.X + rest * old.tangent + rest**2 * bend, X)
         new = node(law, X, self.family, old.tangent)
 
         taken = dense.select(stiff, damped, stages.finish(new.tangent, step))

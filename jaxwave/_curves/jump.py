@@ -27,6 +27,8 @@ from .setting import Record, Row, Setting
 Extended = Float[Array, " n+1"]
 
 LONGEST = 0.06
+# Steps towards the base of a jump shrink to this, and then pass it.
+_NEAR_BASE = 2e-3
 # The angle in radians between a chord and the tangents at its ends.
 _TURN = 0.08
 # A shorter step may turn by any angle: the branch has a corner, at a kink of the flux.
@@ -55,6 +57,12 @@ class Point(NamedTuple):
     fresh: Flag  # the first of a segment, where `tangent` is a guess
     local: Flag  # the first of a composite, where so is the motion of the base
     double: Flag  # the jumps of this composite are sonic on both sides; if `local`, they may be
+
+    @staticmethod
+    def at(z: Extended) -> "Point":
+        """A point of which only the place is known."""
+        still, zero, no = jnp.zeros_like(z), jnp.zeros(()), jnp.asarray(False)
+        return Point(z, still, still, still, z[:-1], zero, zero, zero, zero, no, no, no)
 
 
 class Jumps(NamedTuple):
@@ -99,18 +107,13 @@ class Jumps(NamedTuple):
         top = jnp.concatenate([end.matrix, dense.unit(end.jump)[:, None]], axis=1)
         bordered = jnp.concatenate([top, jnp.append(dense.unit(tangent[:-1]), 0.0)[None]])
         orientation = invariant(bordered, law.size + 1) * dense.sign(end.rate)
-        point = Point(
-            z=end.z,
+        point = Point.at(end.z)._replace(
             tangent=tangent,
-            bend=jnp.zeros_like(tangent),
             normal=tangent * self.metric,
             base=end.base,
             speed=end.speed,
             rate=end.rate * tangent[-1],
             orientation=jnp.where(double, 0.0, orientation),
-            position=jnp.zeros(()),
-            fresh=jnp.asarray(False),
-            local=jnp.asarray(False),
             double=double,
         )
         return point, end.converged
@@ -188,7 +191,11 @@ class Jumps(NamedTuple):
         return jnp.stack([jnp.where(armed, value, 1.0) for armed, value in functions])
 
     def longest(self, point: Point) -> Scalar:
-        return LONGEST * self.setting.room(point.z[:-1])
+        # Branches crowd around the base, and a long step towards it could land on another.
+        offset = point.z[:-1] - point.base
+        nearing = ~self.moving & (dense.dot(point.tangent[:-1], offset) < 0)
+        careful = jnp.where(nearing, jnp.maximum(dense.norm(offset) / 2, _NEAR_BASE), jnp.inf)
+        return jnp.minimum(LONGEST * self.setting.room(point.z[:-1]), careful)
 
     def row(self, point: Point) -> Row:
         X, tangent = point.z[:-1], dense.unit(point.tangent[:-1])
@@ -199,17 +206,11 @@ class Jumps(NamedTuple):
         at = leaving.at
         # The speed of a weak shock is the mean of the characteristic speeds at its two sides.
         slope = jnp.where(self.moving, 0.0, self.parameter(at.rate) / 2)
-        tangent, normal = jnp.append(at.tangent, slope), jnp.append(at.tangent, 0.0)
-        point = Point(
-            z=jnp.append(at.X, p),
-            tangent=tangent,
+        point = Point.at(jnp.append(at.X, p))._replace(
+            tangent=jnp.append(at.tangent, slope),
             bend=jnp.append(at.curvature, 0.0),
-            normal=normal,
-            base=at.X,
+            normal=jnp.append(at.tangent, 0.0),
             speed=at.speed,
-            rate=jnp.zeros(()),
-            orientation=jnp.zeros(()),
-            position=jnp.zeros(()),
             fresh=jnp.asarray(True),
             local=self.moving,
             double=self.moving & at.coincident,

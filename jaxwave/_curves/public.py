@@ -10,10 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._characteristics.start import as_family, first_failure, is_fusable, prepare
+from .._characteristics.start import as_family, is_fusable, prepare
 from .._numerics import dense
 from .._numerics.kernel import differentiable_kernel
-from .._results import RESULTS, raise_on_failure
+from .._results import RESULTS, first_failure, raise_on_failure
 from .._system import System
 from .._types import Args, Index, State
 from . import branches, chain
