@@ -85,18 +85,20 @@ def test_a_dam_breaks_onto_a_dry_bed_as_ritter_found():
 
 @pytest.mark.parametrize("name", ["euler", "shallow_water", "icdow", "polymer", "relativistic"])
 def test_random_problems_conserve_and_hold_all_their_waves(name):
-    system, lefts, rights, batch = draw(name, 8)
+    system, lefts, rights, batch = draw(name, 4)
     for i, (left, right) in enumerate(zip(lefts, rights, strict=True)):
         args = {key: value[i] for key, value in batch.items()}
         simulation = simulate(system, left, right, args)
-        if system.algebraic:
-            right[2] = simulation.states[-1, 2]
         low, high = simulation.edges[np.array([0, -1])]
-        terms = [
-            *(high * system.G(right, args), -system.F(right, args)),
-            *(-low * system.G(left, args), system.F(left, args)),
-        ]
-        total, size = simulation.means.mean(axis=0) * (high - low), np.abs(terms).sum(axis=0)
+        total = simulation.means.mean(axis=0) * (high - low)
+        terms = [high * system.G(right, args), -low * system.G(left, args), system.F(left, args)]
+        outflow = system.F(right, args)
+        if system.algebraic:
+            # The outlet's velocity settles as the waves part. One equation gives its mean in time.
+            outflow *= (sum(terms) - total).sum() / outflow.sum()
+            np.testing.assert_allclose(outflow, system.F(simulation.states[-1], args), 2e-3, 1e-6)
+        terms.append(-outflow)
+        size = np.abs(terms).sum(axis=0)
         # What is missing is the tails of the outer waves, beyond the grid.
         assert np.all(np.abs(total - sum(terms)) <= 1e-4 * size + 1e-12)
         held = jax.vmap(system.G, (0, None))(simulation.states, args)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from .._numerics import dense
-from .._results import RESULTS, raise_on_failure
+from .._results import RESULTS, first_failure, raise_on_failure
 from .._system import System
 from .._types import Args, Index, Matrix, Scalar, State
 from .double import block
@@ -19,7 +19,6 @@ from .start import (
     ON_BOUNDARY,
     as_family,
     diagnose,
-    first_failure,
     hidden_on_failure,
     law_at,
     margin_sizes,

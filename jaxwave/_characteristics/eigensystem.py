@@ -10,11 +10,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._numerics import dense, eigen
-from .._results import RESULTS, raise_on_failure
+from .._results import RESULTS, first_failure, raise_on_failure
 from .._system import System, split_variables
 from .._types import Args, Matrix, Scalar, State
 from .pencil import Law, Pencil, deflate, evolution_matrix, pencil
-from .start import diagnose, first_failure, hidden_on_failure, law_at, prepare
+from .start import diagnose, hidden_on_failure, law_at, prepare
 
 # Rounding splits a double speed by the square root of its own size, 1e-8.
 _REPEATED = 2e-7

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from .._numerics import dense
-from .._results import RESULTS
+from .._results import RESULTS, first_failure
 from .._system import System, as_args, as_state, check_shapes, split_variables, without_defaults
 from .._types import Args, Flag, Index, Scalar, State, Tree
 from .field import Node, invariant
@@ -111,14 +111,6 @@ def margin_sizes(law: Law, X: State) -> jax.Array:
     slopes = jnp.sum(jnp.abs(jax.vmap(linear)(jnp.eye(X.size))), axis=0)
     sizes = jnp.abs(margins) + jnp.where(jnp.isfinite(slopes), slopes, 0.0)
     return lax.stop_gradient(sizes) + dense.TINY
-
-
-def first_failure(*checks: tuple[Flag, Any]) -> RESULTS:
-    """The result that goes with the first flag that is set."""
-    result = RESULTS.successful
-    for failed, reason in reversed(checks):
-        result = RESULTS.where(failed, reason, result)
-    return result
 
 
 def diagnose(law: Law, X: State, family: Index | int = 0, at: Node | None = None) -> RESULTS:

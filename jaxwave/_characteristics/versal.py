@@ -15,14 +15,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._numerics import dense
-from .._results import RESULTS, raise_on_failure
+from .._results import RESULTS, first_failure, raise_on_failure
 from .._system import System
 from .._types import Args, Flag, Index, Matrix, Scalar, State
 from .double import block, invariant_plane, longest_column
 from .eigensystem import left_lift, orientation
 from .field import node, partner
 from .pencil import Law, deflate, pencil
-from .start import as_family, diagnose, first_failure, hidden_on_failure, law_at, prepare
+from .start import as_family, diagnose, hidden_on_failure, law_at, prepare
 
 # A third speed this near, relative to the pencil, leaves the plane of the two undetermined.
 _TRIPLE = 1e-5

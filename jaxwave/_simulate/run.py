@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from tqdm.auto import tqdm
 
-from .._results import RESULTS, SolverError, raise_on_failure
+from .._results import RESULTS, SolverError, first_failure, raise_on_failure
 from .._system import System, as_args, as_state, check_shapes, without_defaults
 from .._types import Args, Flag, Index, Scalar, State
 from .scheme import Cells, Scheme, advance, centred_states, over_cells, value_and_jacobian
@@ -86,18 +86,14 @@ def _refusal(problem: _Problem, window: Window) -> RESULTS:
     def finite(arrays: Any) -> Flag:
         return jnp.all(jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(arrays)]))
 
-    faults: list[tuple[Flag, Any]] = [  # the last that applies is reported
-        (jnp.any(jnp.abs(speeds.imag) > _REAL * window.reach), RESULTS.complex_speeds),
-        (~finite(speeds), RESULTS.singular_accumulation),
-        (~finite(laws), RESULTS.nonfinite_flux),
-        (outside[1], RESULTS.right_outside_domain),
-        (outside[0], RESULTS.left_outside_domain),
+    return first_failure(
         (~finite(given), RESULTS.nonfinite_input),
-    ]
-    result: Any = RESULTS.successful
-    for fault, code in faults:
-        result = RESULTS.where(fault, code, result)
-    return result
+        (outside[0], RESULTS.left_outside_domain),
+        (outside[1], RESULTS.right_outside_domain),
+        (~finite(laws), RESULTS.nonfinite_flux),
+        (~finite(speeds), RESULTS.singular_accumulation),
+        (jnp.any(jnp.abs(speeds.imag) > _REAL * window.reach), RESULTS.complex_speeds),
+    )
 
 
 def _from_the_jump(problem: _Problem, window: Window, restarts: Index, refusal: RESULTS) -> _Run:
@@ -148,8 +144,8 @@ def _finish(problem: _Problem, run: _Run) -> Simulation:
     window = run.window
     spacing, epsilon, steps = grid(window, problem.cells, problem.smoothing)
     ended = (run.step == run.steps) & (run.step > 0)
-    result = RESULTS.where(ended, RESULTS.successful, RESULTS.nonfinite_flux)  # type: ignore[arg-type]
-    result = RESULTS.where(run.refusal == RESULTS.successful, result, run.refusal)
+    refused = run.refusal != RESULTS.successful
+    result = first_failure((refused, run.refusal), (~ended, RESULTS.nonfinite_flux))
     edges = window.centre + spacing * (jnp.arange(problem.cells + 1) - problem.cells // 2)
     values = edges, centred_states(_scheme(problem, window), run.cells).T, run.cells.G.T
     edges, states, means = (jnp.where(result == RESULTS.successful, x, jnp.nan) for x in values)

@@ -261,9 +261,8 @@ def _search_everywhere(plane: Plane) -> tuple[np.ndarray, Shocks]:
     coarse[1::_BASE_STRIDE, 3::_BASE_STRIDE] = fine[1::2, ::2] = True
     # Arcs are short and crowded where two speeds are close for their size.
     speeds = plane.grid.speeds[plane.inside]
-    gaps = np.diff(speeds, axis=1).min(axis=1, initial=np.inf) / (
-        np.abs(speeds).max(1) + dense.TINY
-    )
+    sizes = np.abs(speeds).max(axis=1) + dense.TINY
+    gaps = np.diff(speeds, axis=1).min(axis=1, initial=np.inf) / sizes
     crowded = gaps < np.quantile(gaps, _CROWDED_SHARE, method="lower")
     bases = plane.points[plane.inside][coarse[plane.inside] | (fine[plane.inside] & crowded)]
     return bases, search(plane, plane.chart.lift(bases))
@@ -281,9 +280,8 @@ def _seeds(bases: np.ndarray, shocks: Shocks, index: np.ndarray) -> np.ndarray:
 def _ends(plane: Plane, line: np.ndarray, path: _Path | None = None) -> tuple[np.ndarray, ...]:
     """The law's coordinates of the base states and of the far ends."""
     base, far = line[:, : -plane.law.size], line[:, -plane.law.size :]
-    return plane.chart.lift(base) if path is None else path.sample(base[:, 0]), plane.chart.lift(
-        far
-    )
+    X = plane.chart.lift(base) if path is None else path.sample(base[:, 0])
+    return X, plane.chart.lift(far)
 
 
 def _extend(
@@ -307,9 +305,8 @@ def _extend(
         for base, far in (_ends(plane, line, path) for line in lines):
             # Chords that cut the corners of an inflection locus have feeble extensions beside them.
             if np.linalg.norm(far - base, axis=1).max() > SHORTEST_ARC:
-                yield _arc(
-                    plane, kind, far, base, int(sonic.family), base if sonic.at_base else far
-                )
+                sonic_end = base if sonic.at_base else far
+                yield _arc(plane, kind, far, base, int(sonic.family), sonic_end)
 
 
 def _arc(
