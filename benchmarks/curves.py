@@ -276,13 +276,15 @@ def _fans(starts, few):
     rows = {"SciPy solve_ivp": timed(_each(scipy_fan, rtol=RTOL, atol=ATOL), few, 3)}
     rows["numba"] = timed(_numba_fans(), starts)
     rows["diffrax in a kernel"] = timed(_batched(kernel(diffrax_fan, fuse=True)), starts)
-    for name, options in (("max_steps=48", {"max_steps": 48}), ("default buffer", {})):
+    # At one tolerance our fans are the more exact, so the last row comes down to SciPy's error.
+    choices = {"max_steps=48": {"max_steps": 48}, "default buffer": {}}
+    for name, options in (choices | {"rtol=5e-8": {"max_steps": 48, "rtol": 5e-8}}).items():
         curves, cost = timed(_public(jw.rarefaction, **options), starts)
         assert np.all(curves.result == jw.RESULTS.successful)
         rows[f"jw.rarefaction, {name}"] = curves.segments.state[:, 0], cost
     exact = _each(scipy_fan, rtol=1e-13, atol=1e-15, method="DOP853")(few)
-    _table(f"Slow fans to their inflection ({curves.num_points.mean():.0f} points)", rows, exact)
-    scipy, floor, _, ours, _ = (cost for _, cost in rows.values())
+    _table("Slow fans to their inflection", rows, exact)
+    scipy, floor, _, ours, *_ = (cost for _, cost in rows.values())
     print(f"  {scipy / ours:.0f} times SciPy (target 200); {ours / floor:.1f} of numba (target 2)")
 
 

@@ -17,7 +17,7 @@ import cloudpickle
 import equinox as eqx
 import jax
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from ._results import RESULTS, SolverError, result_names
 from ._system import System, require_float64

@@ -114,6 +114,15 @@ def test_square_axes_show_the_chosen_variables(solution):
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("$s$", "$y$")
 
 
+@pytest.mark.parametrize("ternary", [False, True])
+def test_a_zoom_leaves_nothing_outside_the_figure(solution, ternary):
+    ax = jw.plot.state_space(solution, ternary=ternary)
+    x, y = jw.plot.position(ax, MIDDLE)
+    ax.set(xlim=(x - 0.01, x + 0.01), ylim=(y - 0.01, y + 0.01))
+    ax.figure.canvas.draw()
+    assert np.all(ax.figure.get_tightbbox().size < 1.1 * ax.figure.get_size_inches())
+
+
 def test_speeds_along_a_wave_curve():
     curve = jw.wave_curve(SYSTEM, LEFT, 0)
     ax = jw.plot.wave_speeds(SYSTEM, curve)

@@ -16,7 +16,7 @@ import click
 import equinox as eqx
 import jax
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .._results import result_names
 from .._riemann.solve import solve as solve_riemann

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .._results import RESULTS, SolverError, first_failure, raise_on_failure
 from .._system import System, as_args, as_state, check_shapes, without_defaults

@@ -6,12 +6,15 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._characteristics.pencil import Law, speeds
-from .._curves.curve import Curve, Piece
+from .._curves.curve import Curve, CurveKind, Piece
 from .._system import System, as_args, as_state, without_defaults
 from .._types import Args
 from ..loci._slice import variable_index
 from . import _style as style
 from ._waves import require_drawable
+
+# A straight fan takes long steps however its speed bends, so each is drawn in this many parts.
+_PARTS = 4
 
 
 @eqx.filter_jit
@@ -42,25 +45,38 @@ def wave_speeds(
         require_drawable(curve.result, "curve")
     start = np.asarray(as_state(system, curve.start, "curve.start"))
     index = None if against is None else variable_index(system, start.size, against)
-    states = np.asarray(curve.states)
-    scale = np.nanmax(np.abs(np.vstack([start, states])), axis=0)
-    scale[scale == 0] = 1.0
-    law = Law(without_defaults(system), as_args(system, args), scale)
-    characteristic = np.asarray(_speeds(law, np.where(np.isnan(states), start, states) / scale))
+    pieces = [p._replace(states=_finer(p.states), speeds=_finer(p.speeds)) for p in pieces]
+    characteristic = _along(system, args, pieces, _PARTS * len(curve.states))
     ax = ax or style.new_axes(5.0, 3.4)[0]
     xs = _lengths(start, pieces) if index is None else [p.states[:, index] for p in pieces]
-    for piece, x in zip(pieces, xs, strict=True):
-        ax.plot(x, piece.speeds, zorder=3, **style.wave_style(piece.kind.name, 2.0))
-    for family, values in enumerate(characteristic.T):
+    for piece, x, values in zip(pieces, xs, characteristic, strict=True):
+        own = values[:, piece.family] if piece.kind == CurveKind.fan else piece.speeds
+        ax.plot(x, own, zorder=3, **style.wave_style(piece.kind.name, 2.0))
+    for family in range(characteristic[0].shape[1]):
         dashes = style.FAMILY_DASHES[family % len(style.FAMILY_DASHES)]
         look = {"color": style.GREY, "lw": 0.9, "ls": dashes, "label": rf"$\lambda_{{{family}}}$"}
-        for first, x in zip(np.asarray(curve.segments.start), xs, strict=False):
-            ax.plot(x, values[first : first + len(x)], **look)  # type: ignore[arg-type]
+        for x, values in zip(xs, characteristic, strict=True):
+            ax.plot(x, values[:, family], **look)  # type: ignore[arg-type]
     ax.axvline(0.0 if index is None else start[index], color="#DDDDDD", lw=0.8, zorder=0)
     name = "length along the curve" if index is None else system.names(start.size)[index]
     ax.set(xlabel=style.symbol(name), ylabel="speed")
     style.legend(ax)
     return ax
+
+
+def _finer(values: np.ndarray) -> np.ndarray:
+    between = np.linspace(values[:-1], values[1:], _PARTS, endpoint=False, axis=1)
+    return np.concatenate([*between, values[-1:]])
+
+
+def _along(system: System, args: Args, pieces: list[Piece], room: int) -> list[np.ndarray]:
+    """The characteristic speeds on each piece. Padding to `room` states spares a compilation."""
+    states = np.concatenate([piece.states for piece in pieces])
+    scale = np.abs(states).max(axis=0)
+    scale[scale == 0] = 1.0
+    law = Law(without_defaults(system), as_args(system, args), scale)
+    values = np.asarray(_speeds(law, np.resize(states / scale, (room, scale.size))))
+    return np.split(values, np.cumsum([len(piece.states) for piece in pieces]))[:-1]
 
 
 def _lengths(start: np.ndarray, pieces: list[Piece]) -> list[np.ndarray]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.transforms import Bbox, TransformedBbox
 
 from .._curves.curve import Curve
 from .._riemann.solution import Solution
@@ -113,7 +114,13 @@ def _draw_curve(ax: Axes, frame: Frame, curve: Curve) -> None:
         look = style.wave_style(piece.kind.name, 1.1)
         look["label"] += " curve"
         ax.plot(*frame.place(piece.states).T, **look)
-    ax.plot(*frame.place(curve.start), "o", color=style.INK, ms=3, zorder=4, clip_on=False)
+    _draw_dots(ax, frame.place(curve.start), color=style.INK, ms=3, zorder=4)
+
+
+def _draw_dots(ax: Axes, xy: np.ndarray, **look: Any) -> None:
+    """Dots that are whole on the edge of the axes, and vanish when a zoom leaves them out."""
+    (dots,) = ax.plot(*xy.T, "o", in_layout=False, **look)
+    dots.set_clip_box(TransformedBbox(Bbox.unit().padded(0.015), ax.transAxes))
 
 
 def _in_points(ax: Axes, xy: Any) -> np.ndarray:
@@ -137,7 +144,7 @@ def mark(ax: Axes, named: list[tuple[str, np.ndarray]]) -> None:
     if not named:
         return
     dots = np.array([xy for _, xy in named])
-    ax.plot(*dots.T, "o", color="white", mec=style.INK, ms=4.5, zorder=5, clip_on=False)
+    _draw_dots(ax, dots, color="white", mec=style.INK, ms=4.5, zorder=5)
     outlines = [line.get_xydata() for line in ax.lines]
     outlines += [patch.get_path().vertices for patch in ax.patches]
     obstacles = np.concatenate([_resample(_in_points(ax, xy)) for xy in outlines if np.size(xy)])

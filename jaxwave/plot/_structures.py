@@ -178,7 +178,8 @@ def _draw_regions(ax: Axes, frame: Frame, xy: np.ndarray, names: np.ndarray) -> 
             border.set_clip_path(clip)
         _add_key(ax, colour, f"{k + 1}:  {name}")
         for node in _centres(names == name, _ROOM_FOR_A_NUMBER * len(names)):
-            ax.text(x[node], y[node], str(k + 1), ha="center", va="center", size="x-small")
+            number = ax.text(x[node], y[node], str(k + 1), ha="center", va="center", size="x-small")
+            number.set_clip_on(True)
     # However few, failures are shown.
     if np.any(failed := names == _UNSOLVED):
         ax.contourf(x, y, failed, [0.3, 2], colors=[style.INK], zorder=0.7).set_clip_path(clip)
