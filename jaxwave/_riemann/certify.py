@@ -88,7 +88,7 @@ def _edges(context: Context, wave: Wave, table: Array, i: Index, accuracy: Accur
 def _check_fan(
     context: Context, wave: Wave, edges: _Edges, accuracy: Accuracy, final: Flag
 ) -> tuple:
-    course = fans.course(wave, edges.left, edges.right, accuracy)
+    course = fans.course(context.law, wave, edges.left, edges.right, accuracy)
     survey = fans.survey(context, course, edges.fastest, accuracy)
     invalid = (
         ~(survey.miss < _SPREADING * accuracy.balance)

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._characteristics.pencil import Law, characteristic, pencil, speeds
-from .._numerics.dense import TINY, dot, pick, put, select, unit
+from .._numerics.dense import TINY, dot, largest, pick, put, select, unit
 from .._system import split_variables
 from .._types import Flag, Index, Scalar, State
 from . import fans, orbits
@@ -113,7 +113,7 @@ def _kink_row(context: Context, wave: Wave) -> Array:
 def _fan(context: Context, wave: Wave, accuracy: Accuracy, expand: Callable) -> Block:
     law = context.law
     ends = lax.map(lambda X: speeds(law, X).real, jnp.stack([wave.left, wave.right]))
-    course = fans.course(wave, ends[0], ends[1], accuracy)
+    course = fans.course(law, wave, ends[0], ends[1], accuracy)
     if law.size == 1:
         # Any two states of a scalar law lie on one curve.
         return _block(jnp.array([[0.0, 1.0, 0.0, 0.0]]))
@@ -175,7 +175,9 @@ def _connection_row(context: Context, wave: Wave, accuracy: Accuracy, expand: Ca
 
     unknowns = jnp.concatenate([wave.left, wave.speed[None] / context.speed, wave.right])
     value, gradient = expand(mismatch, unknowns)
-    return jnp.append(gradient, value)[None]
+    # Between rough states an orbit can go astray. The other equations then improve them first.
+    row = jnp.append(gradient, value)[None]
+    return jnp.where(jnp.isfinite(largest(row)), row, 0.0)
 
 
 def _jump(

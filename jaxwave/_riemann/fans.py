@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -22,6 +24,9 @@ _STALLED = 1e-4
 _FUNNEL = 0.01
 # The share of a transitional fan, next to its umbilic point, that is taken to be straight.
 _HEAD_START = 1e-8
+# Curves that part this fast toward an end are followed away from it, if its speeds are distinct.
+_PARTING = 2.0
+_DISTINCT = 1e-2
 
 
 class Course(NamedTuple):
@@ -37,7 +42,17 @@ class Course(NamedTuple):
     width: Scalar  # in speed
 
 
-def course(wave: Wave, left_speeds: Array, right_speeds: Array, accuracy: Accuracy) -> Course:
+def _spreading(law: Law, wave: Wave, at_right: Flag) -> Scalar:
+    """The rate at which neighbouring curves part on their way to one end, per length of the fan."""
+    X, other = select(at_right, (wave.right, wave.left), (wave.left, wave.right))
+    right, linear = jax.linearize(lambda X: characteristic(law, X, wave.left_family).right, X)
+    divergence = jnp.sum(jax.vmap(linear)(jnp.eye(law.size)) * np.eye(law.size))
+    return lax.stop_gradient(divergence * sign(dot(right, X - other)) * wave.strength)
+
+
+def course(
+    law: Law, wave: Wave, left_speeds: Array, right_speeds: Array, accuracy: Accuracy
+) -> Course:
     family = wave.left_family
     gaps = gap(left_speeds, family), gap(right_speeds, family)
     edges = pick(left_speeds, family), pick(right_speeds, family)
@@ -46,8 +61,17 @@ def course(wave: Wave, left_speeds: Array, right_speeds: Array, accuracy: Accura
     # so it is followed outward, from any point close by.
     outward = wave.umbilic_left | wave.umbilic_right
     backward = jnp.where(outward, wave.umbilic_right, gaps[1] > gaps[0])
-    source, target = select(backward, (wave.right, wave.left), (wave.left, wave.right))
     scale = jnp.maximum(jnp.maximum(*gaps), width) + TINY
+    if law.num_speeds == 2:
+        # So is a fan that runs along a separatrix, and stops short of that point.
+        least = jnp.minimum(*gaps)
+        near = (least < 0.5 * jnp.maximum(*gaps)) & (least > _DISTINCT * scale)
+        backward ^= lax.cond(
+            near & ~outward & ~wave.resonant,
+            lambda: _spreading(law, wave, ~backward) > _PARTING,
+            lambda: jnp.asarray(False),
+        )
+    source, target = select(backward, (wave.right, wave.left), (wave.left, wave.right))
     source_gap, target_gap = select(backward, gaps[::-1], gaps)
     share = jnp.where(outward, jnp.clip(5 * source_gap / scale, _HEAD_START, 0.3), 0.0)
     # At a coincidence the eigenvector has no derivative, and often no value.

@@ -48,7 +48,7 @@ _WANDER = 0.03
 _NEAR = 0.03
 # The same for any end.
 _CAPTURED = 1e-3
-# The weight of the chord in the normal of the half-way line, for when the other two cancel.
+# The weight of the chord in the normal of a section, for when the other two cancel.
 _LEAN = 0.02
 
 
@@ -116,11 +116,21 @@ def field_of(law: Law, left: State, speed: Scalar, right: State) -> Field:
     return Field(law, left, right, speed, law.flux(left) - speed * law.accumulation(left))
 
 
+class _Section(NamedTuple):
+    """The line on which the two orbits of a transitional shock are compared."""
+
+    share: Scalar  # of the chord
+    axis: Point  # its normal
+
+    def origin(self, field: Field) -> Point:
+        return field.project(field.left) + self.share * field.chord
+
+
 class _Shot(NamedTuple):
     start: Point
     forward: Flag  # in the profile's own variable
-    to_middle: Flag  # stop half-way along the chord, or else in the basin of the far end
-    axis: Point  # the normal of the line that is half-way
+    to_middle: Flag  # stop on the section, or else in the basin of the far end
+    section: _Section
 
 
 def _outward(field: Field, rates: Array, forward: Flag) -> Point:
@@ -132,13 +142,19 @@ def _outward(field: Field, rates: Array, forward: Flag) -> Point:
     return covector * sign(dot(covector, field.chord))
 
 
-def _halfway(field: Field, rates: Array) -> Point:
-    """The normal of a line that both orbits of a transitional shock should cross."""
+def _section(field: Field, rates: Array) -> _Section:
+    """Orbits close in on each other near the left saddle, and spread near the right one.
+
+    Each is stable up to where that changes, so the section is put there.
+    """
+    closing, spreading = -eigen.spectrum(rates[0]).real[0], eigen.spectrum(rates[1]).real[1]
+    share = jnp.clip(jnp.abs(closing) / (jnp.abs(closing) + jnp.abs(spreading) + TINY), 0.12, 0.88)
     normals = (
         _outward(field, rates[0], jnp.asarray(True)),
         _outward(field, rates[1], jnp.asarray(False)),
     )
-    return lax.stop_gradient(unit(normals[0] + normals[1] + _LEAN * unit(field.chord)))
+    axis = unit(normals[0] + normals[1] + _LEAN * unit(field.chord))
+    return lax.stop_gradient(_Section(share, axis))
 
 
 def _leave(field: Field, rates: Array, forward: Flag, side: Scalar, tolerance: Scalar) -> Point:
@@ -159,10 +175,10 @@ def _shoot(field: Field, shot: _Shot, basin: Scalar, tolerance: Scalar) -> March
     """The orbit's end; its note is how fast the field still moves there, per unit of distance."""
     sense = jnp.where(shot.forward, 1.0, -1.0)
     length = norm(field.chord)
-    axis = sense * shot.axis
+    axis = sense * shot.section.axis
     target = field.project(jnp.where(shot.forward, field.right, field.left))
     origin = field.project(jnp.where(shot.forward, field.left, field.right))
-    middle = field.project(field.left + field.right) / 2
+    middle = shot.section.origin(field)
 
     def slope(Y: Point, _: Point) -> Sample:
         velocity = sense * field.velocity(Y)
@@ -229,7 +245,7 @@ def _slide(field: Field, Y: Point, forward: Flag) -> tuple[Point, Flag]:
 class _Orbit(NamedTuple):
     end: Point
     arrived: Flag
-    sideways: Scalar  # where it crosses the line that is half-way
+    sideways: Scalar  # where it crosses the section
     legs: Index
 
 
@@ -243,16 +259,15 @@ def _follow(field: Field, shot: _Shot, basin: Scalar, tolerance: Scalar) -> _Orb
             tired, lambda: _slide(field, end.X, shot.forward), lambda: (end.X, jnp.asarray(False))
         )
         legs = jnp.where(moving, orbit.legs + 1, _MAX_LEGS)
-        return _Orbit(Y, end.arrived, _sideways(field, end, shot.axis), legs)
+        return _Orbit(Y, end.arrived, _sideways(field, end, shot.section), legs)
 
     start = _Orbit(shot.start, jnp.asarray(False), jnp.zeros(()), jnp.asarray(0))
     return lax.while_loop(lambda orbit: orbit.legs < _MAX_LEGS, leg, start)
 
 
-def _sideways(field: Field, end: March, axis: Point) -> Scalar:
-    """Where an orbit crosses the line that is half-way."""
-    middle = field.project(field.left + field.right) / 2
-    landing = end.X + end.remaining * end.sample.slope - middle
+def _sideways(field: Field, end: March, section: _Section) -> Scalar:
+    """Where an orbit crosses the section."""
+    landing, axis = end.X + end.remaining * end.sample.slope - section.origin(field), section.axis
     return jnp.where(end.arrived, axis[0] * landing[1] - axis[1] * landing[0], jnp.nan)
 
 
@@ -260,14 +275,14 @@ def connection(law: Law, left: State, speed: Scalar, right: State, accuracy: Acc
     """The gap between the orbit out of one saddle and the orbit into the other."""
     whole = field_of(law, left, speed, right)
     rates = lax.map(whole.rates, jnp.stack([left, right]))
-    axis = _halfway(whole, rates)
+    section = _section(whole, rates)
 
     def half(forward: Flag) -> Scalar:
         # Until Newton's method has converged the ends do not balance, so each has its own field.
         field = field_of(law, jnp.where(forward, left, right), speed, right)._replace(left=left)
         start = _leave(field, select(forward, *rates), forward, jnp.ones(()), accuracy.step)
-        shot = _Shot(start, forward, jnp.asarray(True), axis)
-        return _sideways(field, _shoot(field, shot, jnp.zeros(()), accuracy.step), axis)
+        shot = _Shot(start, forward, jnp.asarray(True), section)
+        return _sideways(field, _shoot(field, shot, jnp.zeros(()), accuracy.step), section)
 
     halves = lax.map(half, jnp.array([True, False]))
     return halves[0] - halves[1]
@@ -285,7 +300,7 @@ def profile(context: Context, wave: Wave, accuracy: Accuracy) -> Flag:
     lax_shock = ~transitional & ~overcompressive
     ends = jnp.stack([field.project(wave.left), field.project(wave.right)])
     rates = lax.map(field.rates, jnp.stack([wave.left, wave.right]))
-    axis = _halfway(field, rates)
+    section = _section(field, rates)
     tolerance = jnp.where(transitional, accuracy.step, jnp.maximum(accuracy.step, 2e-8))
 
     def attempt(carry: tuple[Index, Array, Array]) -> tuple[Index, Array, Array]:
@@ -295,7 +310,7 @@ def profile(context: Context, wave: Wave, accuracy: Accuracy) -> Flag:
         start = _leave(field, select(forward, *rates), forward, side, tolerance)
         start = jnp.where(overcompressive, jnp.mean(ends, axis=0), start)
         basin = 0.3 * largest(eigen.spectrum(select(~forward, *rates)).real)
-        orbit = _follow(field, _Shot(start, forward, transitional, axis), basin, tolerance)
+        orbit = _follow(field, _Shot(start, forward, transitional, section), basin, tolerance)
         here = np.arange(2) == turn
         return turn + 1, arrived | (here & orbit.arrived), jnp.where(here, orbit.sideways, sideways)
 

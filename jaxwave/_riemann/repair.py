@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._characteristics.pencil import speeds
+from .._characteristics.pencil import gap, speeds
 from .._numerics.dense import dot, largest, pick, select, unit
 from .._types import Flag, Index, Scalar, State
 from . import orbits
@@ -21,6 +21,8 @@ _FADING = 0.06
 # A guess that it has moved this far has run away, and then a wave this weak may be a misreading.
 _ASTRAY = 0.15
 _MISREAD = 0.2
+# The relative gap between two speeds at which a failed solve suggests a coincidence.
+_MEETING = 0.01
 
 
 class Edit(NamedTuple):
@@ -193,6 +195,25 @@ def _prune(chain: Chain, singular_ends: Array, fading: Scalar) -> Edit:
     return _edit(i, i + 1, nothing, possible=(jnp.min(strengths) < fading) & (last > 0))
 
 
+def _meeting(context: Context, chain: Chain) -> Edit:
+    """Two fans on either side of a state where their speeds are almost equal must meet there."""
+
+    def closeness(i: Index) -> Scalar:
+        wave = chain.wave(i)
+        real = speeds(context.law, wave.right).real
+        fans = (wave.kind == FAN) & (chain.link(i + 1).kind == FAN) & ~wave.resonant
+        return jnp.where(fans, gap(real, wave.right_family) / context.speed, jnp.inf)
+
+    gaps = lax.map(closeness, jnp.arange(chain.capacity))
+    i = jnp.argmin(gaps)
+    return _edit(
+        i,
+        i + 1,
+        chain.link(i)._replace(resonant=jnp.asarray(True)),
+        possible=jnp.min(gaps) < _MEETING,
+    )
+
+
 def repair(
     context: Context,
     before: Chain,
@@ -206,9 +227,10 @@ def repair(
     # Once Newton's method has run away, the states that it started from are the better ones.
     lost = ~solved & ~(largest(refined.chain.states - before.states) < _ASTRAY) & guessed
     chain = select(lost, before, refined.chain)
-    edit = lax.cond(
-        solved,
-        lambda: _mend(context, chain, finding),
-        lambda: _prune(chain, singular_ends, jnp.where(lost, _MISREAD, _FADING)),
-    )
+
+    def rescue() -> Edit:
+        pruned = _prune(chain, singular_ends, jnp.where(lost, _MISREAD, _FADING))
+        return lax.cond(pruned.possible, lambda: pruned, lambda: _meeting(context, chain))
+
+    edit = lax.cond(solved, lambda: _mend(context, chain, finding), rescue)
     return splice(chain, edit.start, edit.stop, edit.links), edit.possible

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._characteristics.pencil import Law, characteristic, gap, speeds
-from .._numerics.dense import TINY, dot, largest, norm, sign
+from .._numerics.dense import dot, largest, norm, sign
 from .._numerics.march import Sample, march
 from .._types import Flag, Index, Scalar, State
 from .accuracy import Context, accuracy_for
@@ -106,9 +106,7 @@ def _drain(context: Context, X: State, family: Index, last_gap: Scalar) -> State
 
     def field(Y: State, heading: State) -> Sample:
         wave = characteristic(law, Y, family)
-        closeness = gap(wave.speeds, family) / (
-            jnp.maximum(largest(wave.speeds), 1e-3 * context.speed) + TINY
-        )
+        closeness = gap(wave.speeds, family) / jnp.maximum(largest(wave.speeds), context.speed)
         return Sample(wave.right * sign(dot(wave.right, heading)), jnp.zeros(()), closeness)
 
     def goal(Y: State, sample: Sample, _: None) -> tuple[Scalar, Flag]:
