@@ -37,7 +37,7 @@ class Probe(NamedTuple):
     volume: Scalar  # log |det B|
     singular: Flag
     fastest: Scalar
-    transport: Scalar  # |F| / |B|
+    transport: Scalar  # the least |F| / |B| among the equations
     spread: Scalar
     complex: Flag
     coupling: Array  # |M|, among the variables that are not algebraic
@@ -71,7 +71,8 @@ def _probe(law: Law, X: State) -> Probe:
         volume = balanced_volume + jnp.sum(jnp.log(rows) + jnp.log(columns))
     finite = jnp.all(jnp.isfinite(at.F + at.G + jnp.sum(at.A + at.B, axis=1)))
     singular = balanced_volume < np.log(_SINGULAR)
-    spread, transport = real[-1] - real[0], dense.largest(at.F) / dense.largest(at.B)
+    carried = jnp.abs(at.F) / jnp.max(jnp.abs(at.B), axis=1)
+    spread, transport = real[-1] - real[0], jnp.min(jnp.where(carried > 0, carried, jnp.inf))
     complex_ = is_complex(real, imaginary)
     return Probe(
         at.G, finite, volume, singular, dense.largest(real), transport, spread, complex_, jnp.abs(M)
@@ -118,9 +119,9 @@ def fit(system: System, args: Args, left: State, right: State) -> Fit:
 
     usable = probes.finite & ~probes.singular
     speed = jnp.max(jnp.where(usable & (np.arange(size + 4) < 3), probes.fastest, 0.0))
-    if size == 1:
-        # Where a flux is flat, its speeds are rounding errors, and no measure for anything.
-        speed = jnp.maximum(speed, jnp.where(usable[2], 1e-3 * centre.transport, 0.0))
+    # Where a flux is flat, its speeds are rounding errors, and no measure for anything.
+    floor = jnp.where(usable[2] & jnp.isfinite(centre.transport), 1e-3 * centre.transport, 0.0)
+    speed = jnp.where((size == 1) | (speed < 1e-9 * floor), jnp.maximum(speed, floor), speed)
     linear = _induced_sizes(rough, ends, logarithmic, at_ends, usable[:2] & ~vacuum, speed)
     geometric = jnp.sign(ends[0]) * jnp.prod(jnp.sqrt(jnp.abs(ends)), axis=0)
     law = Law(system, args, jnp.where(logarithmic, geometric, linear), logarithmic)

@@ -55,6 +55,7 @@ class Wave(NamedTuple):
     umbilic_right: Flag
     resonant: Flag
     next_family: Index
+    drains: Flag  # whether a vacuum lies next to it
 
     @property
     def strength(self) -> Scalar:
@@ -109,7 +110,8 @@ class Chain(NamedTuple):
             resonant = link.resonant & (after.kind != NONE)
         attached = _attached(before, link), _attached(link, after)
         umbilic = _transitional(before, link), _transitional(link, after)
-        return Wave(*link[:4], left, right, *attached, *umbilic, resonant, after.left_family)
+        rest = resonant, after.left_family, (before.kind == VACUUM) | (after.kind == VACUUM)
+        return Wave(*link[:4], left, right, *attached, *umbilic, *rest)
 
 
 def _transitional(first: Link, second: Link) -> Flag:

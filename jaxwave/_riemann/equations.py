@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._characteristics.pencil import Law, characteristic, pencil, speeds
+from .._characteristics.scaling import clearance
 from .._numerics.dense import TINY, dot, largest, pick, put, select, unit
 from .._system import split_variables
 from .._types import Flag, Index, Scalar, State
@@ -29,6 +30,8 @@ _ACROSS = 1e-5
 _STEEP = 5.0
 # The half-width of the difference across a kink.
 _BESIDE = 3e-8
+# A standing jump on a flat flux is weighed as if it moved at this share of the typical speed.
+_STANDING = 1e-2
 
 
 class Block(NamedTuple):
@@ -96,7 +99,10 @@ def _coincidence_rows(context: Context, wave: Wave, expand: Callable) -> Array:
         )
         return _rows(jnp.zeros(law.size), jnp.zeros(()), gradient, slope)
 
-    return lax.map(row, jnp.stack([along, across])) / (_STEEP * context.speed) ** 2
+    rows = lax.map(row, jnp.stack([along, across])) / (_STEEP * context.speed) ** 2
+    # On the boundary it need not be: the speeds may well be complex outside.
+    inside = clearance(law, wave.right)[0] > _ACROSS
+    return jnp.where(inside | np.array([[True], [False]]), rows, 0.0)
 
 
 def _kink_row(context: Context, wave: Wave) -> Array:
@@ -139,7 +145,8 @@ def balance(context: Context, wave: Wave) -> Array:
     left, right = ends.A - wave.speed * ends.B
     jump = ends.G[1] - ends.G[0]
     rows = _rows(-left, -context.speed * jump, right, ends.F[1] - ends.F[0] - wave.speed * jump)
-    weight = jnp.abs(ends.A) + (jnp.abs(wave.speed) + 1e-6 * context.speed) * jnp.abs(ends.B)
+    least = _STANDING * context.contrast * context.speed
+    weight = jnp.abs(ends.A) + (jnp.abs(wave.speed) + least) * jnp.abs(ends.B)
     return rows / lax.stop_gradient(jnp.sum(weight, axis=(0, 2))[:, None] + TINY)
 
 

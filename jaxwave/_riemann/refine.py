@@ -155,7 +155,7 @@ def _settled(
     left_over = change * jnp.minimum(1.0, 10 * change / (last.change + TINY))
     enough = jnp.minimum(1e-3 * context.contrast, 0.01 * _weakest_tied(last.chain) + 1e-6)
     rough = (left_over < enough) & (step.misfit < 3e-4)
-    stalled = (change > 0.3 * last.change) & (change < 1e-6)
+    stalled = (change > 0.3 * last.change) & (change < 1e-6 + noise)
     stalled &= largest(equations.rows[..., -1]) < 1e-14 + noise
     return rough, ((left_over < 3e-11) | stalled) & (step.misfit < 1e-9 + noise)
 
@@ -164,7 +164,9 @@ def _hopeless(last: Refined, step: Step) -> Flag:
     change = largest(step.states)
     diverging = (last.iterations >= 4) & (change > 0.9 * last.change) & (change > 1e-4)
     inconsistent = (last.iterations >= 2) & (step.misfit > 1e-6 + 10 * change)
-    tired = last.iterations + 1 >= _MAX_ITERATIONS
+    # At a multiple root, as where a phase stops moving, convergence is steady but only linear.
+    steady = last.arrived & (change < 0.8 * last.change)
+    tired = last.iterations + 1 >= jnp.where(steady, 4 * _MAX_ITERATIONS, _MAX_ITERATIONS)
     return ~jnp.isfinite(change) | diverging | inconsistent | tired
 
 
