@@ -160,6 +160,8 @@ def _finish(problem: _Problem, run: _Run) -> Simulation:
 
 
 def _run_with_progress(problem: _Problem, run: _Run, progress: bool) -> _Run:
+    # The first round compiles, which would spoil the bar's estimate of the time.
+    run = _round(problem, run) if run.goes_on else run
     style = {"desc": "Simulating", "unit": " steps", "leave": False}
     with tqdm(**style, delay=_SECONDS_BEFORE_PROGRESS, disable=not progress) as bar:
         while run.goes_on:

@@ -75,7 +75,8 @@ def open_frame(
     if ternary:
         _draw_triangle(ax, (first, second, f"1 \N{MINUS SIGN} {first} \N{MINUS SIGN} {second}"))
     else:
-        ax.set(xlabel=first, ylabel=second)
+        # The margins leave room for the names of the outermost states.
+        ax.set(xlabel=first, ylabel=second, xmargin=0.09, ymargin=0.09)
     _frames[ax] = frame
     return ax, frame
 

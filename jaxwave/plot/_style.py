@@ -70,7 +70,8 @@ def arc_style(arc: Arc) -> dict[str, Any]:
     name = _ARC_NAMES.get(arc.kind, arc.kind).replace("lax", "Lax")
     if arc.kind in _OTHER_ARCS:
         colour, dashes, width = _OTHER_ARCS[arc.kind]
-        return {"color": colour, "linestyle": dashes, "lw": width, "label": name}
+        # A coincidence can be an inflection too, and is drawn over it.
+        return {"color": colour, "linestyle": dashes, "lw": width, "zorder": 1.6, "label": name}
     family, families = arc.family or 0, f"{arc.family}"
     if arc.kind in _JUMP_DASHES:
         colour, dashes = _FAMILY_COLOURS[family % len(_FAMILY_COLOURS)], _JUMP_DASHES[arc.kind]
