@@ -6,7 +6,7 @@ the only one that knows of it; without it, the same code runs on the plain path.
 """
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +16,8 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, jaxpr_as_fun, jaxprs_in_params
+
+from .packing import Layout, Packed, pack
 
 try:
     from jax.experimental.scheduling_groups import xla_metadata_call
@@ -80,19 +82,16 @@ def _one_at_a_time(function: Callable) -> Callable:
     return call
 
 
-def _over_arrays(function: Callable, transform: Callable) -> Callable:
-    """Apply a transformation to `function` as a function of the arrays among its operands."""
+class _Call:
+    """A function of pytrees as one of packed arrays. Tracing it records its output's layout."""
 
-    def call(*operands: Any) -> Any:
-        arrays, static = eqx.partition(operands, lambda x: eqx.is_array(x) and x.size > 0)
-        return transform(lambda arrays: function(*eqx.combine(arrays, static)))(arrays)
+    def __init__(self, function: Callable, layout: Layout, fuse: bool) -> None:
+        def call(packed: Packed) -> Packed:
+            output = function(layout.unpack(packed))
+            self.output = Layout(output)
+            return pack(output)
 
-    return call
-
-
-def fused(function: Callable, *, fuse: bool) -> Callable:
-    """`function` of pytrees as one compiled call, for use within a `kernel` that is not fused."""
-    return _over_arrays(function, _as_one_call) if fuse else function
+        self.run = _as_one_call(call) if fuse else call
 
 
 def kernel(function: Callable, *, fuse: bool) -> Callable:
@@ -101,7 +100,44 @@ def kernel(function: Callable, *, fuse: bool) -> Callable:
     A batch then costs the sum of its problems, not the worst one times their number. The result
     has no derivative: see `differentiable_kernel`.
     """
-    return _over_arrays(fused(function, fuse=fuse), _one_at_a_time)
+
+    def call(*operands: Any) -> Any:
+        inner = _Call(lambda operands: function(*operands), Layout(operands), fuse)
+        packed = _one_at_a_time(inner.run)(pack(operands))
+        return inner.output.unpack(packed)
+
+    return call
+
+
+def staged_kernel(
+    start: Callable, phases: Sequence[Callable], finish: Callable, *, fuse: bool
+) -> Callable:
+    """A `kernel` in several calls, since the time to compile one grows much faster than its size.
+
+    `start(*operands)` and each `phase(state)` return the index of the next phase and the state. An
+    index past the last one ends the run, with `finish(state)`. Nothing happens between the calls:
+    the runtime would share out even the smallest operations there among its threads.
+    """
+
+    def call(*operands: Any) -> Any:
+        calls = [_Call(lambda operands: start(*operands), Layout(operands), fuse)]
+
+        def run(packed: Packed) -> Packed:
+            packed = calls[0].run(packed)
+            for step in (*phases, finish):
+                calls.append(_Call(lambda pair, f=step: f(pair[1]), calls[0].output, fuse))
+            branches = [phase.run for phase in calls[1:-1]]
+            packed = jax.lax.while_loop(
+                lambda packed: packed.flat[0] < len(phases),
+                lambda packed: jax.lax.switch(packed.flat[0].astype("int32"), branches, packed),
+                packed,
+            )
+            return calls[-1].run(packed)
+
+        packed = _one_at_a_time(run)(pack(operands))
+        return calls[-1].output.unpack(packed)
+
+    return call
 
 
 def with_jacobian(function: Callable, jacobian: Callable) -> Callable:

@@ -5,9 +5,9 @@ offer: the order as run-time data, a look at every stage, and one traced copy of
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +18,8 @@ from .._types import Flag, Index, Scalar, State
 from .dense import largest, pick, put, select, sign
 
 _STAGES = 14
+# The row at which each method starts: they evaluate the field 6 and 13 times.
+_FIRST_STAGE = [_STAGES - 6, _STAGES - 13]
 # Below this tolerance the eighth-order method takes fewer evaluations than the fifth-order one.
 _HIGH_ORDER_BELOW = 1e-8
 # But not for a step that the goal cuts to this share of what the error would allow.
@@ -26,7 +28,7 @@ _SHORT_HOP = 0.03
 _SHORTEST_STEP = 1e-12
 
 
-def _padded(tableau: diffrax.ButcherTableau) -> np.ndarray:
+def _padded(tableau: Any) -> np.ndarray:
     """Stage weights by row, then the error weights, with the stages flush against the last row."""
     count = len(tableau.b_error)
     slots = np.r_[0, _STAGES - count + 1 : _STAGES]
@@ -37,12 +39,15 @@ def _padded(tableau: diffrax.ButcherTableau) -> np.ndarray:
     return table
 
 
-_TABLEAUS = np.stack([_padded(diffrax.Tsit5.tableau), _padded(diffrax.Dopri8.tableau)])
-_FIRST_STAGE = [_STAGES - len(diffrax.Tsit5.tableau.c), 1]
+@cache
+def _tableaus() -> np.ndarray:
+    from diffrax import Dopri8, Tsit5  # slow to import, and not needed before a trace
+
+    return np.stack([_padded(Tsit5.tableau), _padded(Dopri8.tableau)])
 
 
 def _weights(order: Index, row: Index | int) -> Array:
-    return pick(jnp.asarray(_TABLEAUS.reshape(-1, _STAGES)), order * (_STAGES + 1) + row)
+    return pick(jnp.asarray(_tableaus().reshape(-1, _STAGES)), order * (_STAGES + 1) + row)
 
 
 class Sample(NamedTuple):
@@ -104,7 +109,7 @@ def march(
         # The very first step has no length, and only evaluates the field at the start.
         first = jnp.where(s.steps == 0, _STAGES - 1, pick(jnp.asarray(_FIRST_STAGE), order))
         blank = jax.tree.map(lambda x: jnp.broadcast_to(x, (_STAGES, *x.shape)), (s.X, s.sample))
-        nodes = pick(jnp.asarray(_TABLEAUS[:, :-1].sum(axis=2)), order)
+        nodes = pick(jnp.asarray(_tableaus()[:, :-1].sum(axis=2)), order)
         return Stages(s.distance + length * nodes, *lax.fori_loop(first, _STAGES, stage, blank))
 
     def advance(s: March) -> March:

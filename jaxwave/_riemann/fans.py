@@ -45,7 +45,7 @@ class Course(NamedTuple):
     drains: Flag
 
     def noise(self, speeds: Array) -> Scalar:
-        """Toward a vacuum the pencil itself loses digits, where there is little left to be wrong."""
+        """Toward a vacuum the pencil itself loses digits, where little is left to be wrong."""
         usual = direction_noise(speeds, self.family)
         return jnp.where(self.drains, jnp.minimum(_THIN * usual, 1e-3), usual)
 

@@ -1,11 +1,12 @@
 """The search: grow a solution from a trivial one, or start from a guess, and repair it on the way.
 
-Every attempt is one loop of refine, certify and repair, so each of those is compiled once.
+It is a machine of phases, each of which names the next, so that each is compiled once.
 """
 
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,15 +14,15 @@ from jax import lax
 from jaxtyping import Array
 
 from .._characteristics.pencil import Law, speeds
-from .._characteristics.scaling import Fit, is_complex, move_inside
+from .._characteristics.scaling import is_complex, move_inside
 from .._numerics.dense import largest, pick, select
-from .._numerics.kernel import fused
+from .._results import RESULTS
 from .._types import Flag, Index, Scalar
 from . import envelope, reading, vacuum
 from .accuracy import Context
 from .certify import Fault, Finding, certify
 from .chain import Chain, append, empty, placeholder
-from .refine import refine
+from .refine import Refined, refine
 from .repair import repair
 
 _FIRST_REACH = 0.6
@@ -75,11 +76,6 @@ def _plan(law: Law) -> np.ndarray:
     return _PLAN if law.size > 1 else _SCALAR_PLAN
 
 
-def _call(phase: Callable, context: Context, *operands: Any) -> Any:
-    """Each phase is one fused call: the time to compile a call grows much faster than its size."""
-    return fused(phase, fuse=context.fuse)(context, *operands)
-
-
 def strategy_of(law: Law, attempt: Index) -> Index:
     return pick(jnp.asarray(_plan(law)[:, 0], int), attempt)
 
@@ -106,6 +102,18 @@ def _trivial(context: Context, ends: Array, fastest: Array, attempt: Index, capa
     return lax.fori_loop(0, law.num_speeds, add, empty(pivot, capacity))
 
 
+class Data(NamedTuple):
+    """The problem, as the search needs it."""
+
+    ends: Array  # the two states, in the law's coordinates
+    vacuum: Array  # which of them is one
+    can_drain: Flag
+    fastest: Array  # at each of them
+    spread: Array
+    singular: Array  # whether the accumulation is
+    screened: RESULTS
+
+
 class Outcome(NamedTuple):
     chain: Chain
     certified: Flag
@@ -117,7 +125,6 @@ class Outcome(NamedTuple):
 
 
 class _Attempt(NamedTuple):
-    outcome: Outcome
     retreat: Chain  # the last chain that passed
     reach: Scalar  # of the next step from it; zero for a guess, which has nothing to go back to
     repairs: Index  # since then
@@ -125,88 +132,150 @@ class _Attempt(NamedTuple):
     patience: Index  # how many more steps may be taken back
 
 
-def _round(context: Context, ends: Array, singular_ends: Array, s: _Attempt) -> _Attempt:
-    outcome = s.outcome
-    refined = _call(refine, context, outcome.chain, ends, jnp.where(s.repairs == 0, s.reach, 0.0))
-    chain, solved, final = refined.chain, refined.converged, refined.arrived
-    unsolved = Finding(jnp.asarray(int(Fault.invalid)), jnp.asarray(0), jnp.zeros(2), ends)
-    finding = lax.cond(solved, lambda: _call(certify, context, chain, final), lambda: unsolved)
-    passed = finding.fault == Fault.none
+class Search(NamedTuple):
+    """What each phase hands to the next."""
+
+    context: Context
+    data: Data
+    outcome: Outcome
+    attempt: _Attempt
+    refined: Refined
+    finding: Finding
+
+
+class _Phase(enum.IntEnum):
+    choose = 0
+    refine = 1
+    certify = 2
+    repair = 3
+    propose = 4  # and on, by strategy
+    done = 99
+
+
+Move = tuple[Index, Search]
+
+
+def begin(context: Context, data: Data, capacity: int) -> Move:
+    no, zero, chain = jnp.asarray(False), jnp.asarray(0), empty(data.ends[0], capacity)
+    search = Search(
+        context,
+        data,
+        Outcome(chain, no, zero, zero, no, no, no),
+        _Attempt(chain, jnp.zeros(()), zero, zero, zero),
+        Refined(chain, no, no, no, jnp.zeros(()), zero, no),
+        Finding(zero, zero, jnp.zeros(2), data.ends),
+    )
+    return jnp.where(data.screened == RESULTS.successful, _Phase.choose, _Phase.done), search
+
+
+def _singular_ends(s: Search) -> Array:
+    return (s.data.spread < 1e-6 * s.context.speed) & (s.context.law.num_speeds > 1)
+
+
+def _setting(s: Search) -> Array:
+    return pick(jnp.asarray(_plan(s.context.law)[:, 1:]), s.outcome.attempts - 1)
+
+
+def _choose(s: Search) -> Move:
+    """Go on to the next attempt of the plan, and past it if it does not suit the data."""
+    law, attempts = s.context.law, s.outcome.attempts
+    strategy = strategy_of(law, attempts)
+    drains = s.data.can_drain & (law.num_speeds > 1)
+    suits = jnp.where(strategy == Strategy.vacuum, drains, ~jnp.any(s.data.vacuum))
+    proposal = _Phase.propose + jnp.argmax(np.array(list(_proposals(law))) == strategy)
+    left = attempts < len(_plan(law))
+    phase = jnp.where(left, jnp.where(suits, proposal, _Phase.choose), _Phase.done)
+    return phase, s._replace(outcome=s.outcome._replace(attempts=attempts + left))
+
+
+def _proposals(law: Law) -> dict[Strategy, Callable[[Search, int], Chain]]:
+    def trivial(s: Search, capacity: int) -> Chain:
+        return _trivial(s.context, s.data.ends, s.data.fastest, s.outcome.attempts - 1, capacity)
+
+    def viscous(s: Search, capacity: int) -> Chain:
+        sharpness, doubt = _setting(s)
+        return reading.propose(
+            s.context, s.data.ends, _singular_ends(s), sharpness, doubt, capacity
+        )
+
+    def drained(s: Search, capacity: int) -> Chain:
+        return vacuum.propose(s.context, s.data.ends, s.data.vacuum, _setting(s)[0], capacity)
+
+    def convex(s: Search, capacity: int) -> Chain:
+        return envelope.propose(s.context, s.data.ends, capacity)
+
+    if law.size == 1:
+        return {Strategy.continuation: trivial, Strategy.envelope: convex}
+    usual = {Strategy.continuation: trivial, Strategy.viscous: viscous}
+    return usual | ({Strategy.vacuum: drained} if law.num_speeds > 1 else {})
+
+
+def _propose(strategy: Strategy, s: Search) -> Move:
+    law, outcome = s.context.law, s.outcome
+    chain = _proposals(law)[strategy](s, outcome.chain.capacity)
+    viable = jnp.isfinite(largest(chain.states))
+    overflows = viable & (chain.count > chain.capacity)
+    outcome = outcome._replace(chain=chain, out_of_waves=outcome.out_of_waves | overflows)
+    reach = jnp.asarray(_FIRST_REACH if strategy == Strategy.continuation else 0.0)
+    hasty = (outcome.attempts == 1) & (law.num_speeds <= 2)
+    patience = jnp.where(hasty, _FIRST_PATIENCE, _MAX_ROUNDS)
+    attempt = _Attempt(chain, reach, jnp.asarray(0), jnp.asarray(0), patience)
+    phase = jnp.where(viable & ~overflows, _Phase.refine, _Phase.choose)
+    return phase, s._replace(outcome=outcome, attempt=attempt)
+
+
+def _refine(s: Search) -> Move:
+    reach = jnp.where(s.attempt.repairs == 0, s.attempt.reach, 0.0)
+    refined = refine(s.context, s.outcome.chain, s.data.ends, reach)
+    unsolved = s.finding._replace(fault=jnp.asarray(int(Fault.invalid)))
+    phase = jnp.where(refined.converged, _Phase.certify, _Phase.repair)
+    return phase, s._replace(refined=refined, finding=unsolved)
+
+
+def _certify(s: Search) -> Move:
+    finding = certify(s.context, s.refined.chain, s.refined.arrived)
+    return jnp.asarray(int(_Phase.repair)), s._replace(finding=finding)
+
+
+def _repair(s: Search) -> Move:
+    """Step on from a chain that passed. Otherwise mend it, or take the last step back."""
+    outcome, attempt, refined = s.outcome, s.attempt, s.refined
+    chain, passed, guessed = refined.chain, s.finding.fault == Fault.none, attempt.reach == 0
     repaired, possible = lax.cond(
         passed,
         lambda: (chain, jnp.asarray(False)),
-        lambda: _call(
-            repair, context, outcome.chain, refined, finding, singular_ends, s.reach == 0
-        ),
+        lambda: repair(s.context, outcome.chain, refined, s.finding, _singular_ends(s), guessed),
     )
     overflows = possible & (repaired.count > chain.capacity)
-    retry = (
-        possible & ~overflows & (s.repairs < jnp.where(s.reach > 0, _MAX_REPAIRS, 2 * _MAX_REPAIRS))
-    )
-    easy = (s.repairs == 0) & (refined.iterations <= 4)
-    reach = jnp.where(
-        passed, jnp.minimum(s.reach * jnp.where(easy, 2.0, 1.2), _LONGEST_REACH), s.reach
-    )
+    retry = possible & ~overflows & (attempt.repairs < _MAX_REPAIRS * (1 + guessed))
+    easy = (attempt.repairs == 0) & (refined.iterations <= 4)
+    longer = jnp.minimum(attempt.reach * jnp.where(easy, 2.0, 1.2), _LONGEST_REACH)
     # A step that the data cut short must be halved from the length that it had.
-    taken = jnp.minimum(s.reach, 4 * largest(ends - jnp.stack([s.retreat.left, s.retreat.right])))
-    reach = jnp.where(passed | retry, reach, 0.4 * taken)
-    patience = s.patience - ~(passed | retry)
-    alive = retry | ((reach > _SHORTEST_REACH) & (patience >= 0))
+    left_to_go = largest(s.data.ends - jnp.stack([attempt.retreat.left, attempt.retreat.right]))
+    shorter = 0.4 * jnp.minimum(attempt.reach, 4 * left_to_go)
     outcome = Outcome(
-        select(passed | retry, repaired, s.retreat),
-        passed & final,
+        select(passed | retry, repaired, attempt.retreat),
+        passed & refined.arrived,
         outcome.attempts,
         outcome.iterations + refined.iterations,
-        outcome.rejected | (solved & final),
+        outcome.rejected | (refined.converged & refined.arrived),
         outcome.out_of_steps | refined.out_of_steps,
         outcome.out_of_waves | overflows,
     )
-    retreat = select(passed, chain, s.retreat)
-    rounds = jnp.where(alive, s.rounds + 1, _MAX_ROUNDS)
-    return _Attempt(outcome, retreat, reach, jnp.where(retry, s.repairs + 1, 0), rounds, patience)
-
-
-def search(context: Context, fit: Fit, ends: Array, capacity: int, skip: Flag) -> Outcome:
-    """Make attempts until one is certified. `ends` are the two states, in the law's coordinates."""
-    law = context.law
-    given_vacuum = jnp.any(fit.vacuum)
-    singular_ends = (fit.ends.spread < 1e-6 * context.speed) & (law.num_speeds > 1)
-
-    def attempt(outcome: Outcome) -> Outcome:
-        strategy = strategy_of(law, outcome.attempts)
-        draining = strategy == Strategy.vacuum
-        applies = jnp.where(draining, fit.can_drain & (law.num_speeds > 1), ~given_vacuum)
-        _, *setting = pick(jnp.asarray(_PLAN), outcome.attempts)
-        proposals = [
-            lambda: _call(_trivial, context, ends, fit.ends.fastest, outcome.attempts, capacity),
-            lambda: _call(vacuum.propose, context, ends, fit.vacuum, setting[0], capacity),
-            lambda: _call(reading.propose, context, ends, singular_ends, *setting, capacity),
-        ]
-        if law.size == 1:
-            proposals[1:] = [lambda: _call(envelope.propose, context, ends, capacity)]
-        elif law.num_speeds == 1:
-            proposals[Strategy.vacuum] = lambda: outcome.chain
-        chain = lax.switch(jnp.where(applies, strategy, 0), proposals)
-        viable = applies & jnp.isfinite(largest(chain.states))
-        overflows = viable & (chain.count > capacity)
-        outcome = outcome._replace(out_of_waves=outcome.out_of_waves | overflows)
-        viable &= ~overflows
-        reach = jnp.where(strategy == Strategy.continuation, _FIRST_REACH, 0.0)
-        outcome = outcome._replace(chain=chain, attempts=outcome.attempts + 1)
-        patience = jnp.where(
-            (outcome.attempts == 1) & (law.num_speeds <= 2), _FIRST_PATIENCE, _MAX_ROUNDS
-        )
-        start = _Attempt(
-            outcome, chain, reach, jnp.asarray(0), jnp.where(viable, 0, _MAX_ROUNDS), patience
-        )
-        return lax.while_loop(
-            lambda s: ~s.outcome.certified & (s.rounds < _MAX_ROUNDS),
-            lambda s: _round(context, ends, singular_ends, s),
-            start,
-        ).outcome
-
-    no, zero = jnp.asarray(False), jnp.asarray(0)
-    start = Outcome(empty(ends[0], capacity), no, zero, zero, no, no, no)
-    return lax.while_loop(
-        lambda o: ~skip & ~o.certified & (o.attempts < len(_plan(law))), attempt, start
+    attempt = _Attempt(
+        select(passed, chain, attempt.retreat),
+        jnp.where(passed, longer, jnp.where(retry, attempt.reach, shorter)),
+        jnp.where(retry, attempt.repairs + 1, 0),
+        attempt.rounds + 1,
+        attempt.patience - ~(passed | retry),
     )
+    alive = retry | ((attempt.reach > _SHORTEST_REACH) & (attempt.patience >= 0))
+    phase = jnp.where(alive & (attempt.rounds < _MAX_ROUNDS), _Phase.refine, _Phase.choose)
+    phase = jnp.where(outcome.certified, _Phase.done, phase)
+    return phase, s._replace(outcome=outcome, attempt=attempt)
+
+
+def phases(law: Law) -> list[Callable[[Search], Move]]:
+    """In the order of `_Phase`."""
+    proposals = [partial(_propose, strategy) for strategy in _proposals(law)]
+    return [_choose, _refine, _certify, _repair, *proposals]

@@ -12,14 +12,14 @@ from jaxtyping import Array, ArrayLike
 from .._characteristics.pencil import Law
 from .._characteristics.scaling import Fit, clearance, fit, move_inside
 from .._numerics.dense import EPSILON
-from .._numerics.kernel import differentiable_kernel, fused, kernel
+from .._numerics.kernel import differentiable_kernel, staged_kernel
 from .._results import RESULTS, first_failure, raise_on_failure
 from .._system import System, as_args, as_state, check_shapes, without_defaults
 from .._types import Args, Flag, Index, Scalar, State
+from . import search
 from .accuracy import Context
 from .chain import Chain
 from .derivative import as_function_of_data
-from .search import search, strategy_of
 from .solution import Interior, Solution
 from .waves import lay_out, list_waves
 
@@ -72,39 +72,38 @@ def _coordinates(law: Law, data: Array, vacuum: Array) -> Array:
     return law.coordinates(jnp.where(vacuum[:, None], data[::-1], data))
 
 
-def _find(
-    system: System, args: Args, data: Array, max_waves: int, max_steps: int, fuse: bool
-) -> _Found:
-    ends, fitted, screened = fused(_screen, fuse=fuse)(system, args, data)
-    law = fitted.law
-    refused = screened != RESULTS.successful
-    outcome = search(
-        Context(law, fitted.speed, fitted.contrast, max_steps, fuse),
-        fitted,
-        ends,
-        max_waves,
-        refused,
-    )
+def _start(
+    system: System, args: Args, data: Array, capacity: int, max_steps: int, fuse: bool
+) -> search.Move:
+    ends, fitted, screened = _screen(system, args, data)
+    context = Context(fitted.law, fitted.speed, fitted.contrast, max_steps, fuse)
+    probes = fitted.ends.fastest, fitted.ends.spread, fitted.ends.singular
+    problem = search.Data(ends, fitted.vacuum, fitted.can_drain, *probes, screened)
+    return search.begin(context, problem, capacity)
+
+
+def _finish(s: search.Search) -> _Found:
+    law, data, outcome = s.context.law, s.data, s.outcome
     failed = ~outcome.certified
     result = first_failure(
-        (refused, screened),
+        (data.screened != RESULTS.successful, data.screened),
         (failed & outcome.out_of_waves, RESULTS.max_waves_reached),
-        (failed & jnp.any(fitted.ends.singular & ~fitted.vacuum), RESULTS.singular_accumulation),
+        (failed & jnp.any(data.singular & ~data.vacuum), RESULTS.singular_accumulation),
         (failed & outcome.out_of_steps, RESULTS.max_steps_reached),
         (failed & outcome.rejected, RESULTS.no_admissible_solution),
         (failed, RESULTS.no_solution_found),
     )
     stats = {
-        "strategy": strategy_of(law, outcome.attempts - 1),
+        "strategy": search.strategy_of(law, outcome.attempts - 1),
         "attempts": outcome.attempts,
         "iterations": outcome.iterations,
     }
     chain = outcome.chain._replace(count=jnp.where(failed, 0, outcome.chain.count))
     # What a failure leaves behind must be harmless: a NaN would reach its neighbours' gradients.
-    scale, speed = jnp.where(failed, 1.0, law.scale), jnp.where(failed, 1.0, fitted.speed)
-    used = jnp.arange(max_waves + 1)[:, None] <= chain.count
+    scale, speed = jnp.where(failed, 1.0, law.scale), jnp.where(failed, 1.0, s.context.speed)
+    used = jnp.arange(chain.capacity + 1)[:, None] <= chain.count
     chain = chain.with_states(jnp.where(used & ~failed, chain.states, 0.0))
-    return _Found(scale, law.logarithmic & ~failed, speed, fitted.vacuum, chain, result, stats)
+    return _Found(scale, law.is_logarithmic & ~failed, speed, data.vacuum, chain, result, stats)
 
 
 def _data(system: System, left: State, right: State) -> Array:
@@ -115,13 +114,14 @@ def _data(system: System, left: State, right: State) -> Array:
 # The search is compiled apart from what follows, so that derivatives taken outside `jit` reuse it.
 @eqx.filter_jit
 def _search(
-    system: System, left: State, right: State, args: Args, max_waves: int | None, max_steps: int
+    system: System, left: State, right: State, args: Args, *, max_waves: int | None, max_steps: int
 ) -> _Found:
     check_shapes(system, left, args)
     bare = Law(system, args, jnp.ones(left.size))
     capacity = bare.num_speeds + 6 if max_waves is None else max_waves
-    data = _data(system, left, right)
-    return kernel(_find, fuse=False)(system, args, data, capacity, max_steps, bare.fusable())
+    fuse = bare.fusable()
+    find = staged_kernel(_start, search.phases(bare), _finish, fuse=fuse)
+    return find(system, args, _data(system, left, right), capacity, max_steps, fuse)
 
 
 def _frozen(x: Any) -> Any:
@@ -193,6 +193,6 @@ def solve(
     capacity = None if max_waves is None else _positive("max_waves", max_waves)
     max_steps = _positive("max_steps", max_steps)
     problem = without_defaults(system), left, right, as_args(system, args)
-    found = _search(*jax.tree.map(_frozen, problem), capacity, max_steps)
+    found = _search(*jax.tree.map(_frozen, problem), max_waves=capacity, max_steps=max_steps)
     solution = _assemble(*problem, found, max_steps)
     return raise_on_failure(solution, solution.result) if throw else solution

@@ -19,23 +19,29 @@ def printable(solution: "Solution") -> bool:
     return not any(isinstance(x, jax.core.Tracer) for x in values) and np.ndim(values[0]) == 0
 
 
-def _number(value: float) -> str:
-    return f"{value + 0.0:.10g}"
+def _number(value: float, size: float) -> str:
+    """Ten digits of a value, unless it is only an error in others of that size."""
+    return "0" if abs(value) <= 1e-12 * size else f"{value:.10g}"
 
 
 def _rows(solution: "Solution") -> list[list[str]]:
     """A heading, the left state, and each wave with the state that it leads to."""
     waves = jax.tree.map(np.asarray, solution.waves)
     left = np.asarray(solution.left)
+    count = int(solution.num_waves)
+    fastest = np.abs([waves.left_speed[:count], waves.right_speed[:count]]).max(initial=0)
+    # A density or a pressure has its own digits, however small it is.
+    law = solution._interior.context.law
+    sizes = [fastest, fastest, *np.where(law.is_logarithmic, 0.0, np.abs(law.scale))]
     rows = [
         ["wave", "family", "from x/t", "to x/t", *solution.system.names(left.size)],
-        ["(left state)", "", "", "", *map(_number, left)],
+        ["(left state)", "", "", "", *(_number(value, 0.0) for value in left)],
     ]
-    for i in range(int(solution.num_waves)):
+    for i in range(count):
         kind = WaveKind(waves.kind[i]).name.replace("_", " ")
         family = str(waves.family[i]) if waves.family[i] >= 0 else ""
         numbers = [waves.left_speed[i], waves.right_speed[i], *waves.right[i]]
-        rows.append([kind, family, *map(_number, numbers)])
+        rows.append([kind, family, *map(_number, numbers, sizes)])
     return rows
 
 

@@ -2,11 +2,9 @@
 
 from typing import NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import optimistix as optx
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -51,6 +49,9 @@ def _progress(field: Field, Y: Array) -> Array:
 
 @eqx.filter_jit
 def _integrate(field: Field, start: Point, sense: Scalar, halfway: Flag) -> tuple[Array, Array]:
+    import diffrax  # slow to import, and seldom needed
+    import optimistix as optx
+
     length = norm(field.chord)
     target = field.project(jnp.where(sense > 0, field.right, field.left))
 
