@@ -13,6 +13,7 @@ from click.testing import CliRunner
 import jaxwave as jw
 from jaxwave._cli import cache, main
 from jaxwave._cli.journal import Journal
+from jaxwave._cli.loci import _expanded
 from jaxwave._cli.model import FACTORIES, load
 from jaxwave._cli.solve import _whole_right
 
@@ -141,6 +142,11 @@ def test_loci_are_listed_and_drawn():
     result = run("loci corey --set beta=1 --set gamma=2 --locus coincidence --plot l.svg")
     assert "the point (0.4, 0.4)" in result.stdout  # alpha u = beta v = gamma w
     assert "<svg" in Path("l.svg").read_text()
+
+
+def test_all_loci_of_a_system_without_a_domain_leave_out_its_boundary():
+    every = set(_expanded(("all",), jw.models.corey()))
+    assert every - set(_expanded(("all",), jw.models.quadratic())) == {"boundary-extension"}
 
 
 def test_a_sweep_solves_the_good_rows_and_reports_the_others_by_line():

@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from .. import loci as library
+from .._system import System
 from . import figures
 from .model import load
 from .options import Numbers, OutputFile, given, model_options, note
@@ -20,6 +21,13 @@ _LOCI: dict[str, Callable[..., library.Locus]] = {
 }
 # The library's messages name its arguments.
 _OPTIONS = {"`bounds": "--lower and --upper", "`axes": "--axes", "`at": "--at"}
+
+
+def _expanded(chosen: tuple[str, ...], system: System) -> list[str]:
+    """Each locus once. `all` means all that the system has."""
+    if "all" not in chosen:
+        return list(dict.fromkeys(chosen))
+    return [key for key in _LOCI if system.domain is not None or key != "boundary-extension"]
 
 
 @click.command()
@@ -70,7 +78,7 @@ def loci(
     note(f"Compiling the loci of {name}. The first run of a model is the slow one.")
     try:
         found = [library.hugoniot(model.system, state, **options)] if state else []
-        for key in _LOCI if "all" in chosen else dict.fromkeys(chosen):
+        for key in _expanded(chosen, model.system):
             found.append(_LOCI[key](model.system, **options))
     except ValueError as error:
         if named := [option for argument, option in _OPTIONS.items() if argument in str(error)]:
