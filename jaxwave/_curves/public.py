@@ -81,7 +81,8 @@ def _pack(plan: _Plan, setting: Setting, record: Record, result: RESULTS) -> _Pa
         return dense.put(rows, target, values)
 
     def copy_end(segment: Index, rows: Array) -> Array:
-        return copy(plan.max_steps + segment, dense.pick(jnp.asarray(labels.stop), segment) - 1, rows)
+        last = dense.pick(jnp.asarray(labels.stop), segment) - 1
+        return copy(plan.max_steps + segment, last, rows)
 
     rows = jnp.full((plan.max_steps + plan.max_segments, 2 * setting.start.size + 1), jnp.nan)
     rows = lax.fori_loop(0, num_points, lambda index, rows: copy(index, index, rows), rows)

@@ -1,6 +1,5 @@
 """Where a state goes on the page: two of its variables, on square axes or in a triangle."""
 
-from functools import partial
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -106,7 +105,10 @@ def _draw_triangle(ax: Axes, names: tuple[str, str, str]) -> None:
     corners = _CORNERS @ SHEAR.T
     ax.add_patch(triangle(fill=False, edgecolor=style.INK, lw=0.8, zorder=1.8))
     grid, ticks = [], []
-    write = partial(ax.text, ha="center", va="center", clip_on=True)
+
+    def write(xy: np.ndarray, text: str, **look: Any) -> None:
+        ax.text(xy[0], xy[1], text, ha="center", va="center", clip_on=True, **look)
+
     for side, name in enumerate(names):
         start, stop, opposite = np.roll(corners, -side, axis=0)
         # A side measures the phase of the corner that it runs to. Ticks follow its level lines.
@@ -115,9 +117,9 @@ def _draw_triangle(ax: Axes, names: tuple[str, str, str]) -> None:
             foot = start + share * (stop - start)
             grid.append([foot, foot - (1 - share) * level])
             ticks.append([foot, foot + 0.015 * level])
-            write(*(foot + 0.05 * level), s=f"{share}", size="small")
+            write(foot + 0.05 * level, f"{share}", size="small")
         place = (start + stop) / 2 + 0.125 * outward
-        write(*place, s=name, rotation=60 * (side == 2))
+        write(place, name, rotation=60 * (side == 2))
     ax.add_collection(LineCollection(grid, colors="#E8E8E8", linewidths=0.5, zorder=0))
     ax.add_collection(LineCollection(ticks, colors=style.INK, linewidths=0.8))
     ax.set(xlim=(-0.05, 1.05), ylim=(-0.14, 0.92), aspect="equal", anchor="W")

@@ -18,7 +18,7 @@ _PARTS = 4
 
 
 @eqx.filter_jit
-def _speeds(law: Law, X: jax.Array) -> jax.Array:
+def _speeds(law: Law, X: jax.Array | np.ndarray) -> jax.Array:
     return jax.vmap(lambda X: speeds(law, X).real)(X)
 
 
