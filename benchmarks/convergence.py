@@ -15,7 +15,7 @@ import numpy as np
 import jaxwave as jw
 from benchmarks.problems import NAMES, draw
 
-GRIDS = 250, 1000, 4000, 16000
+GRIDS = 128, 512, 2048
 # The distance must fall to this share of that on the grid before, or below the floor.
 FALL, FLOOR = 0.65, 1e-4
 

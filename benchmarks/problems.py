@@ -33,7 +33,7 @@ def _boundary_sides(rng, count, both=True):
     return np.stack([choice != 1, choice != 0]) & on_boundary(count)
 
 
-def _in_box(rng, count, size):
+def in_box(rng, count, size):
     """States in the unit box. On the boundary, some of their entries are 0 or 1."""
     states = rng.random((2, count, size))
     pinned = np.arange(size) == rng.integers(size, size=(2, count, 1))
@@ -71,12 +71,12 @@ def _buckley_leverett(rng, count):
         args[f"mobility_{phase}"] = _log_uniform(rng, 0.2, 5, count)
         args[f"exponent_{phase}"] = _sometimes(rng, rng.uniform(1.5, 4, count), 2.0)
         args[f"residual_{phase}"] = _sometimes(rng, rng.uniform(0, 0.3, count), 0.0)
-    return _in_box(rng, count, 1), args
+    return in_box(rng, count, 1), args
 
 
 def _polymer(rng, count):
     ranges = {"m0": (0.2, 1.0), "m1": (0.5, 4.0), "k": (0.05, 0.5)}
-    return _in_box(rng, count, 2), {k: rng.uniform(*r, count) for k, r in ranges.items()}
+    return in_box(rng, count, 2), {k: rng.uniform(*r, count) for k, r in ranges.items()}
 
 
 def _icdow(rng, count):
@@ -85,7 +85,7 @@ def _icdow(rng, count):
     args = {f"p{i}": defaults[f"p{i}"] * rng.uniform(0.85, 1.15, count) for i in range(5)}
     args["porosity"] = rng.uniform(0.1, 1, count)
     args["viscosity_ratio"] = _log_uniform(rng, 0.2, 2, count)
-    return np.concatenate([_in_box(rng, count, 2), velocity], axis=-1), args
+    return np.concatenate([in_box(rng, count, 2), velocity], axis=-1), args
 
 
 def _quadratic(rng, count):
@@ -163,13 +163,13 @@ def _elasticity(rng, count):
 
 def _traffic(rng, count):
     v_max, rho_max = _log_uniform(rng, 1, 100, (2, count))
-    return _in_box(rng, count, 1) * rho_max[:, None], {"v_max": v_max, "rho_max": rho_max}
+    return in_box(rng, count, 1) * rho_max[:, None], {"v_max": v_max, "rho_max": rho_max}
 
 
 def _langmuir(rng, count):
     k1, capacity, velocity = _log_uniform(rng, 0.5, 2, (3, count))
     args = {"k1": k1, "k2": k1 * rng.uniform(1.2, 5, count)}
-    states = 2 * (_in_box(rng, count, 2) % 1)  # the only boundary is at zero
+    states = 2 * (in_box(rng, count, 2) % 1)  # the only boundary is at zero
     return states, args | {"capacity": capacity, "velocity": velocity}
 
 

@@ -44,7 +44,7 @@ def differences(function, x, step=2e-5):
     [
         ("corey", PAPER[:2], PAPER[2:4], MOBILITIES, "fan shock shock"),
         ("corey", [0.9, 0.05], [0.1, 0.2], MOBILITIES, "fan shock fan shock"),
-        ("corey", [0.1, 0.15], [0.3, 0.6], MOBILITIES, "transitional_shock"),
+        ("corey", PAPER[:2], [0.2, 0.45], MOBILITIES, "transitional_shock"),
         ("icdow", [0.95, 0.95, 1], [0.2, 0.05, 1], DENSITIES, "fan fan"),
         ("euler", [1, 0.1, 1], [0.125, 0, 0.1], [1.4, 0], "fan contact shock"),
     ],

@@ -10,6 +10,7 @@ import pytest
 import textbook
 
 import jaxwave as jw
+from benchmarks import new_laws
 
 KIND, RESULTS = jw.WaveKind, jw.RESULTS
 MOBILITIES = np.array([1, 0.5, 2.5])
@@ -170,6 +171,30 @@ def test_a_kink_holds_a_constant_state_between_two_fans():
     )
 
 
+def test_a_contact_can_border_a_vacuum():
+    # The fan keeps v + rho^2 and ends at that speed. The cars ahead drive off as a block.
+    solution = jw.solve(new_laws.aw_rascle, [0.3, 0.2], [0.5, 0.8], {"gamma": 2.0})
+    assert kinds(solution) == ["fan", "vacuum", "contact"]
+    assert np.abs(solution.waves.right_speed[:3] - np.array([0.29, 0.8, 0.8])).max() < 1e-9
+    assert np.abs(solution.evaluate([0.5, 0.79, 0.81])[:, 0] - np.array([0, 0, 0.5])).max() < 1e-12
+
+
+def test_a_shock_may_cross_the_speed_of_an_absent_component():
+    # With one size of particle the law is scalar, and the jump moves at the slope of a chord.
+    args = {"small": 0.24, "medium": 0.75, "exponent": 4.0}
+    solution = jw.solve(new_laws.settling, [0, 0.14, 0], [0, 0.21, 0], args)
+    assert kinds(solution) == ["shock"]
+    slope = 0.75 * (0.21 * 0.79**4 - 0.14 * 0.86**4) / 0.07
+    assert float(solution.waves.left_speed[0]) == pytest.approx(slope, rel=1e-10)
+
+
+def test_where_only_one_phase_moves_a_jump_stands_still():
+    residuals = {"residual_u": 0.17, "residual_v": 0.14, "residual_w": 0.19}
+    solution = jw.solve(jw.models.corey(), [0, 1], [0.14, 0.75], residuals)
+    assert set(kinds(solution)) == {"contact"}
+    assert np.nanmax(np.abs(solution.waves.left_speed)) < 1e-12
+
+
 def test_the_plain_path_gives_the_same_answers(monkeypatch):
     monkeypatch.setenv("JAXWAVE_PLAIN", "1")
     # A new function, so that it is traced anew.
@@ -194,7 +219,7 @@ def test_the_profile_of_a_burgers_shock_is_a_hyperbolic_tangent():
     [
         (PAPER, 1, "shock"),
         (PAPER, 2, "shock"),
-        (([0.1, 0.15], [0.3, 0.6]), 1, "transitional_shock"),
+        ((PAPER[0], [0.2, 0.45]), 1, "transitional_shock"),
     ],
 )
 def test_profiles_solve_the_viscous_equations(problem, index, kind):

@@ -32,6 +32,7 @@ _COMPLEX = 2e-5
 class Probe(NamedTuple):
     """How the system looks at one state."""
 
+    F: State
     G: State
     finite: Flag
     volume: Scalar  # log |det B|
@@ -75,7 +76,16 @@ def _probe(law: Law, X: State) -> Probe:
     spread, transport = real[-1] - real[0], jnp.min(jnp.where(carried > 0, carried, jnp.inf))
     complex_ = is_complex(real, imaginary)
     return Probe(
-        at.G, finite, volume, singular, dense.largest(real), transport, spread, complex_, jnp.abs(M)
+        at.F,
+        at.G,
+        finite,
+        volume,
+        singular,
+        dense.largest(real),
+        transport,
+        spread,
+        complex_,
+        jnp.abs(M),
     )
 
 
@@ -119,6 +129,11 @@ def fit(system: System, args: Args, left: State, right: State) -> Fit:
 
     usable = probes.finite & ~probes.singular
     speed = jnp.max(jnp.where(usable & (np.arange(size + 4) < 3), probes.fastest, 0.0))
+    if size == 1:
+        # The speed can be far greater between the states than at any of those points.
+        chord = jnp.abs(jnp.diff(at_ends.F[:, 0]) / jnp.diff(at_ends.G[:, 0]))[0]
+        apart = jnp.abs(left - right)[0] > _VANISHED * magnitude[0]
+        speed = jnp.maximum(speed, jnp.where(apart & jnp.isfinite(chord), chord, 0.0))
     # Where a flux is flat, its speeds are rounding errors, and no measure for anything.
     floor = jnp.where(usable[2] & jnp.isfinite(centre.transport), 1e-3 * centre.transport, 0.0)
     speed = jnp.where((size == 1) | (speed < 1e-9 * floor), jnp.maximum(speed, floor), speed)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._characteristics.pencil import gap, nonlinearity, speeds
+from .._characteristics.pencil import Law, gap, nonlinearity, speeds
 from .._characteristics.scaling import clearance, is_complex
 from .._numerics.dense import TINY, largest, pick, put, select
 from .._types import Flag, Index, Scalar, State
@@ -79,7 +79,7 @@ def _edges(context: Context, wave: Wave, table: Array, i: Index, accuracy: Accur
     if context.law.size == 1:
         left, right = (speeds(context.law, X).real for X in (wave.left, wave.right))
     own = jnp.stack([pick(left, wave.left_family), pick(right, wave.right_family)])
-    floor = context.speed * (1e-6 if left.size > 1 else 1.0)
+    floor = context.speed * (1e-3 * context.contrast if left.size > 1 else 1.0)
     fastest = jnp.maximum(jnp.maximum(largest(left), largest(right)), floor)
     noise = speed_noise(left, wave.left_family) + speed_noise(right, wave.right_family)
     return _Edges(left, right, own, fastest, fastest * (accuracy.slack + noise))
@@ -155,17 +155,37 @@ def _check_vacuum(context: Context, wave: Wave, edges: _Edges) -> tuple:
     return _finding(wave, (invalid, Fault.invalid)), jnp.array([jnp.inf, -jnp.inf])
 
 
+def _local_branch(law: Law, wave: Wave) -> tuple[liu.Branch, Scalar]:
+    """Where two speeds cross within a shock, its branch has the shock's family at one end only.
+
+    With two speeds a travelling wave decides such a case. With more, both ends are tried.
+    """
+    if law.num_speeds <= 2:
+        return liu.follow_branch(law, wave, jnp.ones(())), jnp.ones(())
+    blank = liu.Branch(jnp.asarray(False), jnp.zeros(()), wave.left, jnp.zeros(()))
+    branch, turns = lax.while_loop(
+        lambda carry: ~carry[0].reached & (carry[1] < 2),
+        lambda carry: (liu.follow_branch(law, wave, 1.0 - 2 * carry[1]), carry[1] + 1),
+        (blank, jnp.asarray(0)),
+    )
+    return branch, 3.0 - 2 * turns
+
+
 def _check_admissible(context: Context, wave: Wave, edges: _Edges, accuracy: Accuracy) -> Finding:
     """Liu's condition on a local branch, and with two speeds a travelling wave where they mix."""
     law = context.law
-    start, rate = nonlinearity(law, wave.left, wave.left_family)
     sonic = largest(edges.own - wave.speed) <= edges.slack
-    contact = sonic & (jnp.abs(rate) < accuracy.descent * edges.fastest) & (law.size > 1)
+
+    def degenerate() -> Flag:
+        rate = nonlinearity(law, wave.left, wave.left_family)[1]
+        return jnp.abs(rate) < accuracy.descent * edges.fastest
+
+    contact = law.size > 1 and lax.cond(sonic, degenerate, lambda: jnp.asarray(False))
 
     def check() -> Finding:
-        branch = liu.follow_branch(law, wave, start.speed, start.right, rate)
+        branch, sense = _local_branch(law, wave)
         local = branch.reached & (wave.left_family == wave.right_family)
-        dips = local & (branch.slowest < wave.speed - 30 * edges.slack)
+        dips = local & (branch.slowest < sense * wave.speed - 30 * edges.slack)
         admissible = local & ~dips
         if law.num_speeds == 2:
             admissible = lax.cond(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._characteristics.pencil import Law, Pencil, deflate, gap, pencil
+from .._characteristics.pencil import Law, Pencil, deflate, gap, nonlinearity, pencil
 from .._numerics import eigen
 from .._numerics.dense import TINY, dot, norm, pick, select, sign, solve
 from .._types import Flag, Index, Scalar, State
@@ -82,8 +82,11 @@ def _dip(start: _Point, stop: _Point) -> tuple[Scalar, State]:
     return jnp.min(speeds), start.X + pick(jnp.asarray(t), jnp.argmin(speeds)) * (stop.X - start.X)
 
 
-def follow_branch(law: Law, wave: Wave, speed: Scalar, right: State, rate: Scalar) -> Branch:
-    """Walk from the left state, whose speed, eigenvector and nonlinearity are given."""
+def follow_branch(law: Law, wave: Wave, sense: Scalar) -> Branch:
+    """Walk from the left state. With a negative `sense`, from the right, and negate the speeds."""
+    start, stop = select(sense > 0, (wave.left, wave.right), (wave.right, wave.left))
+    wave = wave._replace(left=start, right=stop)
+    (speed, right, *_), rate = nonlinearity(law, start, wave.left_family)
     points = _POINTS if law.size > 1 else _SCALAR_POINTS
     longest = wave.strength / points
     base = law.flux(wave.left), law.accumulation(wave.left)
@@ -93,7 +96,8 @@ def follow_branch(law: Law, wave: Wave, speed: Scalar, right: State, rate: Scala
         ahead = dot(wave.right - last.X, last.tangent)
         final = (ahead < 1.3 * walk.step) & (norm(wave.right - last.X) < 2 * walk.step)
         point, converged, at = _correct(law, wave, base, last, jnp.where(final, ahead, walk.step))
-        slowest, slowest_at = _dip(last, point)
+        ends = (p._replace(speed=sense * p.speed, rate=sense * p.rate) for p in (last, point))
+        slowest, slowest_at = _dip(*ends)
         lowest = select(slowest < branch.slowest, (slowest, slowest_at), branch[1:3])
         crowding = branch.crowding
         if law.num_speeds == 2:
@@ -107,11 +111,11 @@ def follow_branch(law: Law, wave: Wave, speed: Scalar, right: State, rate: Scala
         return select(converged, moved, stuck)._replace(steps=walk.steps + 1)
 
     turn = sign(dot(right, wave.right - wave.left))
-    start = _Walk(
+    first = _Walk(
         _Point(wave.left, speed, turn * right, turn * rate / 2),
         longest,
         Branch(jnp.asarray(False), jnp.asarray(jnp.inf), wave.left, jnp.zeros(())),
         jnp.asarray(False),
         jnp.asarray(0),
     )
-    return lax.while_loop(lambda w: ~w.ended & (w.steps < 6 * points), advance, start).branch
+    return lax.while_loop(lambda w: ~w.ended & (w.steps < 6 * points), advance, first).branch

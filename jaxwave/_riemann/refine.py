@@ -26,6 +26,8 @@ WEAK = 1e-5
 _MAX_ITERATIONS = 16
 # The longest correction: the equations are nonlinear on the scale of the coordinates.
 _TRUST = 0.5
+# After a correction this small, the error of rough equations is all that is left.
+_CLOSE = 1.5e-3
 # A logarithm that must change by more than this moves before the other variables.
 _FAR = 1.5
 # Levenberg and Marquardt's damping, per unit of residual, so that it fades at a root.
@@ -157,6 +159,10 @@ def _settled(
     rough = (left_over < enough) & (step.misfit < 3e-4)
     stalled = (change > 0.3 * last.change) & (change < 1e-6 + noise)
     stalled &= largest(equations.rows[..., -1]) < 1e-14 + noise
+    curvature = 3 / jnp.minimum(_weakest_tied(last.chain), 1.0)
+    left_over = jnp.minimum(
+        left_over, jnp.where(change < 0.01 * last.change, curvature * change**2, change)
+    )
     return rough, ((left_over < 3e-11) | stalled) & (step.misfit < 1e-9 + noise)
 
 
@@ -187,8 +193,8 @@ def refine(context: Context, chain: Chain, ends: Array, reach: Scalar) -> Refine
 
     def iterate(s: Refined) -> Refined:
         predicting = (s.iterations == 0) & (reach > 0) & ~there
-        full = s.arrived & (s.change < 0.03)
-        weak = jnp.where(s.change < 1e-3, WEAK, jnp.minimum(0.2 * s.change, 0.02))
+        full = s.arrived & (s.change < _CLOSE)
+        weak = jnp.where(s.change < _CLOSE, WEAK, jnp.minimum(0.2 * s.change, 0.02))
         equations = linearise_chain(context, s.chain, accuracy_for(full, context.contrast), weak)
         matrix, residual = equations.rows[..., :-1], equations.rows[..., -1:]
         damping = 1e-11 + _DAMPING * context.contrast * largest(residual) + 1e-8 * predicting
@@ -199,7 +205,7 @@ def refine(context: Context, chain: Chain, ends: Array, reach: Scalar) -> Refine
 
         arrived = s.arrived | (predicting & (share == 1) & ~detour)
         rough, exact = _settled(context, s, step, equations)
-        converged = ~predicting & jnp.where(arrived, exact & full & (weak == WEAK), rough)
+        converged = ~predicting & jnp.where(arrived, exact & full, rough)
         failed = _hopeless(s, step) & ~converged
         chain = _corrected(context, s.chain, step, share)
         progress = change * share, s.iterations + 1

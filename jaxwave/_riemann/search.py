@@ -216,7 +216,9 @@ def _propose(strategy: Strategy, s: Search) -> Move:
     viable = jnp.isfinite(largest(chain.states))
     overflows = viable & (chain.count > chain.capacity)
     outcome = outcome._replace(chain=chain, out_of_waves=outcome.out_of_waves | overflows)
-    reach = jnp.asarray(_FIRST_REACH if strategy == Strategy.continuation else 0.0)
+    reach = jnp.asarray(
+        _FIRST_REACH * (1 + (law.num_speeds > 2)) if strategy == Strategy.continuation else 0.0
+    )
     hasty = (outcome.attempts == 1) & (law.num_speeds <= 2)
     patience = jnp.where(hasty, _FIRST_PATIENCE, _MAX_ROUNDS)
     attempt = _Attempt(chain, reach, jnp.asarray(0), jnp.asarray(0), patience)

@@ -2,6 +2,7 @@
 
 Rounding blurs speeds that close, so a fan is integrated only until they nearly meet. The rest, its
 tail, is a power law in the speed: exact for a polytropic gas, and the limit of any dilute one.
+A contact can border a vacuum too. Its tail has no width.
 """
 
 from typing import NamedTuple
@@ -23,6 +24,8 @@ from .fans import LONGEST_STEP
 _LONGEST_FAN = 80.0
 # How far the speed half-way along a tail may be from the power law's, relative to a typical one.
 _TAIL_ERROR = 1e-6
+# A speed that changes this much less than the gap to the others does not change at all.
+_FLAT = 1e-6
 # The family on the side of a vacuum that is given as data, and so has no fan.
 GIVEN = -1
 
@@ -37,7 +40,8 @@ class Tail(NamedTuple):
     exponent: State
 
     def state(self, xi: Scalar) -> State:
-        t = (self.edge_speed - xi) / (self.edge_speed - self.cut_speed)
+        width = self.edge_speed - self.cut_speed
+        t = (self.edge_speed - xi) / jnp.where(width == 0, 1.0, width)
         inside = t > 0
         power = jnp.where(inside, jnp.where(inside, t, 1.0) ** self.exponent, 0.0)
         return self.limit + (self.cut - self.limit) * power
@@ -62,7 +66,9 @@ def tail(law: Law, X: State, family: Index) -> Tail:
     fading = jnp.where(moves, -bend / jnp.where(moves, direction, 1.0), decay)
     fading = jnp.where(law.is_logarithmic, -direction, jnp.where(fading > decay / 2, fading, decay))
     limit = jnp.where(law.is_logarithmic, 0.0, law.scale * (X + direction / fading))
-    return Tail(law.state(X), speed, limit, speed + rate / decay, fading / decay)
+    flat = jnp.abs(rate) < _FLAT * jnp.abs(closing)
+    edge_speed = speed + jnp.where(flat, 0.0, rate / decay)
+    return Tail(law.state(X), speed, limit, edge_speed, fading / decay)
 
 
 def tails(law: Law, wave: Wave) -> Tail:
@@ -95,9 +101,17 @@ def opens(context: Context, wave: Wave, slack: Scalar) -> Flag:
         real = speeds(law, law.coordinates(tail.state(xi))).real
         return jnp.where(tail.edge_speed > tail.cut_speed, real[0], real[-1]) - xi
 
+    def carried(tail: Tail) -> Flag:
+        """Whether a jump from the cut to the vacuum balances."""
+        F, G = (function(tail.cut, law.args) for function in (law.system.F, law.system.G))
+        balanced = jnp.all(jnp.abs(F - tail.cut_speed * G) <= slack * jnp.abs(G))
+        return balanced & (tail.edge_speed == tail.cut_speed)
+
     faithful = jnp.abs(lax.map(lag, both)) < _TAIL_ERROR * context.speed
     in_order = both.edge_speed[0] <= both.edge_speed[1] + slack
-    return jnp.all(given | (outward & thin & empties & faithful)) & in_order
+    return (
+        jnp.all(given | lax.map(carried, both) | (outward & thin & empties & faithful)) & in_order
+    )
 
 
 def _drain(context: Context, X: State, family: Index, last_gap: Scalar) -> State:
