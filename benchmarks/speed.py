@@ -7,7 +7,10 @@ The systems are typed as a user would, and every solve includes its certificate.
 """
 
 import argparse
+import runpy
 import sys
+from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +21,10 @@ import srrp
 import jaxwave as jw
 from benchmarks import curves, loci, sweeps
 from benchmarks.curves import ATOL, MOBILITIES, RTOL, scipy_fan, timed
-from tests import laws, textbook
+
+# By path, since srrp installs a package of its own that is named `tests`.
+TESTS = Path(__file__).parents[1] / "tests"
+laws, textbook = (SimpleNamespace(**runpy.run_path(TESTS / f)) for f in ("laws.py", "textbook.py"))
 
 
 def _solver(system, output):
@@ -74,7 +80,8 @@ def shock_tubes(rng):
 
 def relativistic_tubes(rng):
     print("Relativistic shock tubes with tangential velocity")
-    tube = np.array([[[1, 0.1, 0.3, 10]], [[0.5, 0.1, 0.2, 1]]])
+    # Pressures are small because srrp brackets its root with an absolute margin of 1e-15.
+    tube = np.array([[[0.01, 0.1, 0.3, 0.1]], [[0.005, 0.1, 0.2, 0.01]]])
     left, right = tube * rng.uniform(0.8, 1.2, (2, 100, 4))
 
     def theirs(*rows):
