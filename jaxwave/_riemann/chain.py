@@ -38,6 +38,7 @@ class Link(NamedTuple):
     speed: Float[Array, "..."]  # of a jump
     resonant: Bool[Array, "..."]  # whether it ends on a coincidence, or on a kink
     right: Float[Array, "... n"]
+    turned: Bool[Array, "..."]  # whether a fan is better followed from the other end than usual
 
 
 class Wave(NamedTuple):
@@ -56,6 +57,7 @@ class Wave(NamedTuple):
     resonant: Flag
     next_family: Index
     drains: Flag  # whether a vacuum lies next to it
+    turned: Flag
 
     @property
     def strength(self) -> Scalar:
@@ -111,7 +113,7 @@ class Chain(NamedTuple):
         attached = _attached(before, link), _attached(link, after)
         umbilic = _transitional(before, link), _transitional(link, after)
         rest = resonant, after.left_family, (before.kind == VACUUM) | (after.kind == VACUUM)
-        return Wave(*link[:4], left, right, *attached, *umbilic, *rest)
+        return Wave(*link[:4], left, right, *attached, *umbilic, *rest, link.turned)
 
 
 def _transitional(first: Link, second: Link) -> Flag:
@@ -139,8 +141,9 @@ def link(
     speed: Scalar | float = 0.0,
     resonant: Flag | bool = False,
 ) -> Link:
-    integers = (jnp.asarray(x, int) for x in (kind, *families))
-    return Link(*integers, jnp.asarray(speed, float), jnp.asarray(resonant, bool), right)  # type: ignore[call-arg]
+    kind, first, last = (jnp.asarray(x, int) for x in (kind, *families))
+    speed, resonant = jnp.asarray(speed, float), jnp.asarray(resonant, bool)
+    return Link(kind, first, last, speed, resonant, right, jnp.asarray(False))
 
 
 def placeholder(speeds: Array, family: Index, X: State) -> Link:

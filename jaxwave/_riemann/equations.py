@@ -32,6 +32,8 @@ _STEEP = 5.0
 _BESIDE = 3e-8
 # A standing jump on a flat flux is weighed as if it moved at this share of the typical speed.
 _STANDING = 1e-2
+# A fan that magnifies a change of its source by this much may be turned round.
+_MAGNIFYING = 10.0
 
 
 class Block(NamedTuple):
@@ -39,6 +41,7 @@ class Block(NamedTuple):
     rows: Float[Array, "n+3 2*n+2"]
     noise: Scalar
     out_of_steps: Flag
+    unstable: Flag  # a fan that should be followed from its other end
 
 
 def _rows(left: Array, own: Array, right: Array, residual: Array) -> Array:
@@ -48,7 +51,7 @@ def _rows(left: Array, own: Array, right: Array, residual: Array) -> Array:
 def _block(rows: Array, noise: Scalar | float = 0.0, out_of_steps: Flag | bool = False) -> Block:
     size = rows.shape[1] // 2 - 1
     padded = jnp.pad(rows, ((0, size + EXTRA_ROWS - rows.shape[0]), (0, 0)))
-    return Block(padded, jnp.asarray(noise, float), jnp.asarray(out_of_steps))
+    return Block(padded, jnp.asarray(noise, float), jnp.asarray(out_of_steps), jnp.asarray(False))
 
 
 def value_and_jacobian(function: Callable, X: Array) -> tuple[Any, Any]:
@@ -136,7 +139,12 @@ def _fan(context: Context, wave: Wave, accuracy: Accuracy, expand: Callable) -> 
             wave.resonant, lambda: _coincidence_rows(context, wave, expand), lambda: blank
         )
         rows = jnp.concatenate([rows, extra])
-    return _block(rows, passage.noise, passage.out_of_steps)
+    # Near a separatrix, curves part in one direction and close in on each other in the other.
+    stable = (largest(spread) < _MAGNIFYING) & (
+        largest(landing - course.target) < wave.strength / 2
+    )
+    unstable = course.reversible & ~stable & (wave.strength > _ACROSS) & (law.num_speeds == 2)
+    return _block(rows, passage.noise, passage.out_of_steps)._replace(unstable=unstable)
 
 
 def balance(context: Context, wave: Wave) -> Array:

@@ -42,6 +42,7 @@ class Course(NamedTuple):
     standoff: Scalar  # the distance from a singular target at which to stop
     target_speed: Scalar
     width: Scalar  # in speed
+    reversible: Flag  # whether it could as well be followed from the target
     drains: Flag
 
     def noise(self, speeds: Array) -> Scalar:
@@ -70,15 +71,15 @@ def course(
     outward = wave.umbilic_left | wave.umbilic_right
     backward = jnp.where(outward, wave.umbilic_right, gaps[1] > gaps[0])
     scale = jnp.maximum(jnp.maximum(*gaps), width) + TINY
+    reversible = ~outward & ~wave.resonant & (jnp.minimum(*gaps) > _DISTINCT * scale)
     if law.num_speeds == 2:
         # So is a fan that runs along a separatrix, and stops short of that point.
-        least = jnp.minimum(*gaps)
-        near = (least < 0.5 * jnp.maximum(*gaps)) & (least > _DISTINCT * scale)
         backward ^= lax.cond(
-            near & ~outward & ~wave.resonant,
+            reversible & (jnp.minimum(*gaps) < 0.5 * jnp.maximum(*gaps)),
             lambda: _spreading(law, wave, ~backward) > _PARTING,
             lambda: jnp.asarray(False),
         )
+        backward ^= reversible & wave.turned
     source, target = select(backward, (wave.right, wave.left), (wave.left, wave.right))
     source_gap, target_gap = select(backward, gaps[::-1], gaps)
     share = jnp.where(outward, jnp.clip(5 * source_gap / scale, _HEAD_START, 0.3), 0.0)
@@ -88,7 +89,16 @@ def course(
     head_start, standoff = lax.stop_gradient((share * (target - source), standoff))
     target_speed = jnp.where(backward, *edges)
     return Course(
-        source, target, family, backward, head_start, standoff, target_speed, width, wave.drains
+        source,
+        target,
+        family,
+        backward,
+        head_start,
+        standoff,
+        target_speed,
+        width,
+        reversible,
+        wave.drains,
     )
 
 

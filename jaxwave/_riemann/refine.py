@@ -38,6 +38,7 @@ class Linearisation(NamedTuple):
     rows: Float[Array, "waves n+3 2*n+2"]
     noise: Scalar
     out_of_steps: Flag
+    unstable: Bool[Array, " waves"]
 
 
 def linearise_chain(
@@ -51,15 +52,16 @@ def linearise_chain(
 
     def add(i: Index, total: Linearisation) -> Linearisation:
         block = linearise(context, chain.wave(i), level, weak, expand)
-        rows = put(total.rows, i, block.rows)
         return Linearisation(
-            rows, total.noise + block.noise, total.out_of_steps | block.out_of_steps
+            put(total.rows, i, block.rows),
+            total.noise + block.noise,
+            total.out_of_steps | block.out_of_steps,
+            put(total.unstable, i, block.unstable),
         )
 
     rows = jnp.zeros((chain.capacity, size + EXTRA_ROWS, 2 * size + 2))
-    return lax.fori_loop(
-        0, chain.count, add, Linearisation(rows, jnp.zeros(()), jnp.asarray(False))
-    )
+    blank = Linearisation(rows, jnp.zeros(()), jnp.asarray(False), jnp.zeros(chain.capacity, bool))
+    return lax.fori_loop(0, chain.count, add, blank)
 
 
 class Step(NamedTuple):
@@ -159,27 +161,26 @@ def _settled(
     rough = (left_over < enough) & (step.misfit < 3e-4)
     stalled = (change > 0.3 * last.change) & (change < 1e-6 + noise)
     stalled &= largest(equations.rows[..., -1]) < 1e-14 + noise
-    curvature = 3 / jnp.minimum(_weakest_tied(last.chain), 1.0)
-    left_over = jnp.minimum(
-        left_over, jnp.where(change < 0.01 * last.change, curvature * change**2, change)
-    )
     return rough, ((left_over < 3e-11) | stalled) & (step.misfit < 1e-9 + noise)
 
 
-def _hopeless(last: Refined, step: Step) -> Flag:
+def _hopeless(last: Refined, step: Step, grace: Index | int) -> Flag:
     change = largest(step.states)
-    diverging = (last.iterations >= 4) & (change > 0.9 * last.change) & (change > 1e-4)
-    inconsistent = (last.iterations >= 2) & (step.misfit > 1e-6 + 10 * change)
+    diverging = (last.iterations >= 4 + grace) & (change > 0.9 * last.change) & (change > 1e-4)
+    inconsistent = (last.iterations >= 2 + grace) & (step.misfit > 1e-6 + 10 * change)
     # At a multiple root, as where a phase stops moving, convergence is steady but only linear.
     steady = last.arrived & (change < 0.8 * last.change)
     tired = last.iterations + 1 >= jnp.where(steady, 4 * _MAX_ITERATIONS, _MAX_ITERATIONS)
     return ~jnp.isfinite(change) | diverging | inconsistent | tired
 
 
-def refine(context: Context, chain: Chain, ends: Array, reach: Scalar) -> Refined:
+def refine(
+    context: Context, chain: Chain, ends: Array, reach: Scalar, thorough: Flag | bool = False
+) -> Refined:
     """Move the chain's end states toward `ends`, changing no state by more than `reach`, and solve.
 
-    With no reach the end states stay, and the chain need not be near a solution.
+    With no reach the end states stay, and the chain need not be near a solution. A `thorough`
+    solve integrates accurately sooner, gives up later, and follows unstable fans the other way.
     """
     law = context.law
     free = law.is_algebraic
@@ -193,7 +194,7 @@ def refine(context: Context, chain: Chain, ends: Array, reach: Scalar) -> Refine
 
     def iterate(s: Refined) -> Refined:
         predicting = (s.iterations == 0) & (reach > 0) & ~there
-        full = s.arrived & (s.change < _CLOSE)
+        full = s.arrived & (s.change < jnp.where(thorough, 0.11, _CLOSE))
         weak = jnp.where(s.change < _CLOSE, WEAK, jnp.minimum(0.2 * s.change, 0.02))
         equations = linearise_chain(context, s.chain, accuracy_for(full, context.contrast), weak)
         matrix, residual = equations.rows[..., :-1], equations.rows[..., -1:]
@@ -205,11 +206,17 @@ def refine(context: Context, chain: Chain, ends: Array, reach: Scalar) -> Refine
 
         arrived = s.arrived | (predicting & (share == 1) & ~detour)
         rough, exact = _settled(context, s, step, equations)
-        converged = ~predicting & jnp.where(arrived, exact & full, rough)
-        failed = _hopeless(s, step) & ~converged
+        converged = ~predicting & jnp.where(arrived, exact & full & (weak == WEAK), rough)
+        failed = _hopeless(s, step, 5 * thorough) & ~converged
         chain = _corrected(context, s.chain, step, share)
         progress = change * share, s.iterations + 1
-        return Refined(chain, arrived, converged, failed, *progress, equations.out_of_steps)
+        moved = Refined(chain, arrived, converged, failed, *progress, equations.out_of_steps)
+        # Each fan may be turned round once, and the iteration is then repeated.
+        links = s.chain.links._replace(
+            turned=s.chain.links.turned | (thorough & equations.unstable)
+        )
+        again = jnp.any(links.turned != s.chain.links.turned)
+        return select(again, s._replace(chain=s.chain._replace(links=links)), moved)
 
     no = jnp.asarray(False)
     start = Refined(chain, there, no, no, jnp.asarray(0.1), jnp.asarray(0), no)

@@ -33,6 +33,7 @@ _MAX_REPAIRS = 6
 _MAX_ROUNDS = 60
 # With few speeds a viscous guess is cheap, so the first attempt takes back only this many steps.
 _FIRST_PATIENCE = 4
+_FIRST_ATTEMPTS = 4
 
 
 class Strategy(enum.IntEnum):
@@ -54,6 +55,7 @@ _PLAN = np.array(
         *[(Strategy.vacuum, last_gap, 0.0) for last_gap in (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6)],
         (Strategy.viscous, 5e-4, 0.7),
         (Strategy.viscous, 5e-3, 0.2),
+        (Strategy.viscous, 1.5e-4, 1.5),
         (Strategy.continuation, 0.5, 0.3),
         (Strategy.continuation, 0.5, -0.3),
         (Strategy.continuation, 0.2, 0.15),
@@ -228,7 +230,9 @@ def _propose(strategy: Strategy, s: Search) -> Move:
 
 def _refine(s: Search) -> Move:
     reach = jnp.where(s.attempt.repairs == 0, s.attempt.reach, 0.0)
-    refined = refine(s.context, s.outcome.chain, s.data.ends, reach)
+    # Being thorough is slower, and spoils some problems, so it is left to the later attempts.
+    thorough = s.outcome.attempts > _FIRST_ATTEMPTS
+    refined = refine(s.context, s.outcome.chain, s.data.ends, reach, thorough)
     unsolved = s.finding._replace(fault=jnp.asarray(int(Fault.invalid)))
     phase = jnp.where(refined.converged, _Phase.certify, _Phase.repair)
     return phase, s._replace(refined=refined, finding=unsolved)

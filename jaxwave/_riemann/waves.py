@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._characteristics.pencil import characteristic, gap
 from .._numerics.dense import largest, norm, pick, put, select
 from .._types import Index, Scalar
-from . import vacuum
+from . import fans, vacuum
 from .accuracy import Context, accuracy_for, speed_noise
 from .chain import FAN, VACUUM, Chain
 from .equations import across_coincidence
@@ -109,7 +109,10 @@ def _place(context: Context, chain: Chain, i: Index, layout: Layout) -> Layout:
         tails = lax.cond(wave.kind == VACUUM, lambda: vacuum.tails(law, wave), lambda: tails)
         inner = jnp.where(families == vacuum.GIVEN, tails.edge_speed, tails.cut_speed)
         edges = jnp.where(wave.kind == VACUUM, inner, edges)
-    backward = put(layout.backward, i, gaps[1] > gaps[0])
+    route = fans.course(law, wave, ends.speeds[0], ends.speeds[1], accuracy_for(True))
+    # A sample starts on an end itself, which an umbilic point does not allow.
+    backward = jnp.where(route.reversible, route.backward, gaps[1] > gaps[0])
+    backward = put(layout.backward, i, backward)
     return Layout(put(layout.kind, i, kind), put(layout.edges, i, edges), backward, tails)
 
 
