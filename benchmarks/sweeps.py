@@ -1,6 +1,6 @@
 """How sweeps scale with cores and with size, and how long a first answer takes.
 
-    python -m benchmarks.sweeps [--size 1000000] [--only cores|size|start]
+    python -m benchmarks.sweeps [--size 1000000] [--model elasticity] [--only cores|size|start]
 
 Each measurement runs in a new process, which has its own cores, peak memory and cache.
 """
@@ -19,8 +19,8 @@ ROOT = Path(__file__).parents[1]
 FIRST_ANSWER = ["solve", "corey", "--left", "0.3389,0.5906", "--right", "0.0794,0.8581"]
 
 
-def measure_sweep(count, cores):
-    """Sweep random Corey problems to a table of waves. Runs in the child process."""
+def measure_sweep(model, count, cores):
+    """Sweep random problems to a table of waves. Runs in the child process."""
     if hasattr(os, "sched_setaffinity"):  # before JAX starts its own threads
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     import jax
@@ -29,8 +29,8 @@ def measure_sweep(count, cores):
     from benchmarks.problems import draw
 
     jax.config.update("jax_enable_x64", True)
-    system, left, right, args = draw("corey", count)
-    args = {name: args[name] for name in ("alpha", "beta", "gamma")}
+    system, left, right, args = draw(model, count)
+    args = {name: values for name, values in args.items() if values.min() < values.max()}
 
     def table(left, right, args):
         solution = jw.solve(system, left, right, args, throw=False)
@@ -51,12 +51,13 @@ def run_python(*arguments, cache):
     return subprocess.run(command, cwd=ROOT, env=environment, check=True, stdout=subprocess.PIPE)
 
 
-def report_sweep(count, cores):
-    code = f"import benchmarks.sweeps as s; print(s.json.dumps(s.measure_sweep({count}, {cores})))"
+def report_sweep(model, count, cores):
+    call = f"measure_sweep({model!r}, {count}, {cores})"
+    code = f"import benchmarks.sweeps as s; print(s.json.dumps(s.{call}))"
     with tempfile.TemporaryDirectory() as cache:  # empty, so that the peak includes the compiler's
         found = json.loads(run_python("-c", code, cache=cache).stdout)
     print(
-        f"  {count:9,} problems, {cores} of the cores: {found['ms']:.3f} ms each, "
+        f"  {count:9,} {model} problems, {cores} of the cores: {found['ms']:.3f} ms each, "
         f"peak {found['gigabytes']:.2f} GB, {found['solved']:.2%} certified",
         flush=True,
     )
@@ -65,13 +66,13 @@ def report_sweep(count, cores):
 
 def compare_cores(count):
     print("Two cores against one")
-    one, two = (report_sweep(count, cores) for cores in (1, 2))
+    one, two = (report_sweep("corey", count, cores) for cores in (1, 2))
     print(f"  speed-up: {one['ms'] / two['ms']:.2f} (target 1.8)")
 
 
-def compare_sizes(size):
+def compare_sizes(model, size):
     print("A sweep against a tenth of it")
-    small, large = (report_sweep(count, 2) for count in (max(size // 10, 1), size))
+    small, large = (report_sweep(model, count, 2) for count in (max(size // 10, 1), size))
     print(f"  time per problem: {large['ms'] / small['ms']:.2f} times (target 1, under 2 GB)")
 
 
@@ -87,12 +88,14 @@ def time_first_answer():
 def main(arguments=()):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--size", type=int, default=1_000_000, help="the largest sweep")
+    # Its table is as large as Corey's, and its million problems take minutes and not half an hour.
+    parser.add_argument("--model", default="elasticity", help="of the largest sweep")
     parser.add_argument("--only", choices=["cores", "size", "start"])
     options = parser.parse_args(arguments)
     if options.only in (None, "cores"):
         compare_cores(max(options.size // 50, 1))
     if options.only in (None, "size"):
-        compare_sizes(options.size)
+        compare_sizes(options.model, options.size)
     if options.only in (None, "start"):
         time_first_answer()
 
