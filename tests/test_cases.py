@@ -46,3 +46,26 @@ def test_integrals_match_a_viscous_solution(case):
     solution = solve(case)
     integral = np.cumsum(np.asarray(solution.average(edges)) * np.diff(edges)[:, None], axis=0)
     assert np.abs(integral - case["integral"]).max() <= case["tolerance"], solution
+
+
+def speed_error(solution, gamma):
+    """How far the closed-form speed of a relativistic gas is from x/t, inside the first fan."""
+    head, edge = solution.waves.left_speed[0], solution.waves.right_speed[0]
+    xi = np.asarray(edge + (head - edge) * np.geomspace(1e-4, 0.9, 20))
+    rho, vx, vt, p = np.asarray(solution.evaluate(xi)).T
+    c2, v2 = gamma * p / (rho + gamma * p / (gamma - 1)), vx**2 + vt**2
+    root = np.sqrt(c2 * (1 - v2) * (1 - v2 * c2 - vx**2 * (1 - c2)))
+    return np.abs((vx * (1 - c2) - root) / (1 - v2 * c2) - xi).max()
+
+
+def test_a_hot_gas_has_the_right_speed_all_the_way_into_a_vacuum():
+    gas, gamma = [0.26267, -0.41394, -0.62569, 32.40043], 1.53977
+    solution = jw.solve(laws.relativistic, gas, [0, 0, 0, 0], np.array([gamma]))
+    assert speed_error(solution, gamma) < 3e-6
+
+
+def test_a_tail_that_is_right_only_half_way_is_not_certified():
+    gas, gamma = [1.33333, 0.2622, -0.64619, 92.40348], 1.50506
+    solution = jw.solve(laws.relativistic, gas, [0, 0, 0, 0], np.array([gamma]), throw=False)
+    refused = solution.result == jw.RESULTS.no_admissible_solution
+    assert refused or speed_error(solution, gamma) < 3e-6

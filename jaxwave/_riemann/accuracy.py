@@ -56,7 +56,11 @@ def speed_noise(speeds: Array, family: Index) -> Scalar:
     return jnp.minimum(8 * EPSILON * jnp.minimum(crowding, 1e8) ** 2, 1e-6)
 
 
-def direction_noise(speeds: Array, family: Index) -> Scalar:
-    """The rounding error in an eigenvector, at most as much as still leaves it of use."""
+def direction_noise(speeds: Array, family: Index, drains: Flag | bool = False) -> Scalar:
+    """The rounding error in an eigenvector, at most as much as still leaves it of use.
+
+    In a fan that `drains` into a vacuum the pencil itself loses digits, where little is left.
+    """
     relative_gap = gap(speeds, family) / (largest(speeds) + TINY)
-    return jnp.minimum(speed_noise(speeds, family) / (relative_gap + TINY), 1e-5)
+    usual = jnp.minimum(speed_noise(speeds, family) / (relative_gap + TINY), 1e-5)
+    return jnp.where(drains, 100 * usual, usual)

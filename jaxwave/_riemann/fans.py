@@ -27,8 +27,6 @@ _HEAD_START = 1e-8
 # Curves that part this fast toward an end are followed away from it, if its speeds are distinct.
 _PARTING = 2.0
 _DISTINCT = 1e-2
-# How many times the usual rounding error an eigenvector may have next to a vacuum.
-_THIN = 100.0
 
 
 class Course(NamedTuple):
@@ -44,11 +42,6 @@ class Course(NamedTuple):
     width: Scalar  # in speed
     reversible: Flag  # whether it could as well be followed from the target
     drains: Flag
-
-    def noise(self, speeds: Array) -> Scalar:
-        """Toward a vacuum the pencil itself loses digits, where little is left to be wrong."""
-        usual = direction_noise(speeds, self.family)
-        return jnp.where(self.drains, jnp.minimum(_THIN * usual, 1e-3), usual)
 
 
 def _spreading(law: Law, wave: Wave, at_right: Flag) -> Scalar:
@@ -197,7 +190,7 @@ def flow(
         wave = characteristic(context.law, X, course.family)
         slope = wave.right * sign(dot(wave.right, heading))
         note = lax.stop_gradient((wave.speed, gap(wave.speeds, course.family)))
-        return Sample(slope, course.noise(wave.speeds), note)
+        return Sample(slope, direction_noise(wave.speeds, course.family, course.drains), note)
 
     def goal(X: State, sample: Sample, bend: Scalar) -> tuple[Scalar, Flag]:
         funnelled = _funnelled(context.law, course, X, sample.slope, *sample.note)
@@ -309,7 +302,11 @@ def survey(context: Context, course: Course, fastest: Scalar, accuracy: Accuracy
         note = _Note(wave.speed, orientation * turn * rate, width, margin)
         # The speed rides along, lightly weighted, so that steps also resolve its ups and downs.
         slope = jnp.append(turn * wave.right, jnp.clip(1e-3 * turn * rate / fastest, -0.1, 0.1))
-        noise = course.noise(wave.speeds) if law.size > 1 else jnp.asarray(1e-6)
+        noise = (
+            direction_noise(wave.speeds, course.family, course.drains)
+            if law.size > 1
+            else jnp.asarray(1e-6)
+        )
         return Sample(slope, noise, note)
 
     def goal(X: State, sample: Sample, record: _Record) -> tuple[Scalar, Flag]:

@@ -22,6 +22,7 @@ class Fan(NamedTuple):
     family: Index
     source_speed: Scalar
     target_speed: Scalar
+    drains: Flag
 
 
 class _Bracket(NamedTuple):
@@ -41,7 +42,7 @@ def state_in_fan(context: Context, fan: Fan, xi: Scalar) -> State:
         wave, rate = nonlinearity(context.law, X, fan.family)
         turn = sign(dot(wave.right, heading))
         note = rising * jnp.stack([xi - wave.speed, turn * rate])
-        return Sample(turn * wave.right, direction_noise(wave.speeds, fan.family), note)
+        return Sample(turn * wave.right, direction_noise(wave.speeds, fan.family, fan.drains), note)
 
     def narrow(bracket: _Bracket, stages: Stages) -> _Bracket:
         here, short = stages.distance[-1], stages.sample.note[-1, 0] > 0

@@ -122,7 +122,7 @@ def _state_at(solution: Solution, xi: Scalar) -> State:
     wave = chain.wave(i)
     ends = jnp.stack([wave.left, wave.right]), edges
     (source, target), speeds = select(layout.backward[i], (ends[0][::-1], edges[::-1]), ends)
-    fan = Fan(source, target, chain.links.left_family[i], *speeds)
+    fan = Fan(source, target, chain.links.left_family[i], speeds[0], speeds[1], wave.drains)
     finite = jnp.where(inside, xi, 0.0)
     in_fan = differentiable_kernel(_in_fan, fuse=context.fuse)(
         context, fan, finite, inside & (kind == FAN)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -22,7 +23,7 @@ from .fans import LONGEST_STEP
 
 # A tail starts after this distance at the latest, which keeps densities far from underflow.
 _LONGEST_FAN = 80.0
-# How far the speed half-way along a tail may be from the power law's, relative to a typical one.
+# How far the speed along a tail may be from the power law's, relative to a typical one.
 _TAIL_ERROR = 1e-6
 # A speed that changes this much less than the gap to the others does not change at all.
 _FLAT = 1e-6
@@ -97,9 +98,13 @@ def opens(context: Context, wave: Wave, slack: Scalar) -> Flag:
     empties = jnp.all(held[:2] <= 0.7 * held[2:] + 1e-9 * largest(held[2:]), axis=1)
 
     def lag(tail: Tail) -> Scalar:
-        xi = (tail.edge_speed + tail.cut_speed) / 2
-        real = speeds(law, law.coordinates(tail.state(xi))).real
-        return jnp.where(tail.edge_speed > tail.cut_speed, real[0], real[-1]) - xi
+        def at(xi: Scalar) -> Scalar:
+            real = speeds(law, law.coordinates(tail.state(xi))).real
+            return jnp.where(tail.edge_speed > tail.cut_speed, real[0], real[-1]) - xi
+
+        # The error can change sign along a tail, so one point would not do.
+        shares = np.array([0.25, 0.5, 0.75])
+        return largest(lax.map(at, tail.cut_speed + shares * (tail.edge_speed - tail.cut_speed)))
 
     def carried(tail: Tail) -> Flag:
         """Whether a jump from the cut to the vacuum balances."""
@@ -107,7 +112,7 @@ def opens(context: Context, wave: Wave, slack: Scalar) -> Flag:
         balanced = jnp.all(jnp.abs(F - tail.cut_speed * G) <= slack * jnp.abs(G))
         return balanced & (tail.edge_speed == tail.cut_speed)
 
-    faithful = jnp.abs(lax.map(lag, both)) < _TAIL_ERROR * context.speed
+    faithful = lax.map(lag, both) < _TAIL_ERROR * context.speed
     in_order = both.edge_speed[0] <= both.edge_speed[1] + slack
     return (
         jnp.all(given | lax.map(carried, both) | (outward & thin & empties & faithful)) & in_order
