@@ -151,7 +151,7 @@ def work_precision(rng, path):
         errors = [np.abs(np.asarray(ends)[:50] - exact).max() for ends, _ in runs]
         axes.loglog(errors, [cost for _, cost in runs], style, label=name)
     axes.set(xlabel="largest error at the inflection", ylabel="microseconds for one fan")
-    axes.legend()
+    axes.legend(loc="center right")
     plt.savefig(path, dpi=130)
 
 
