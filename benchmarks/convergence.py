@@ -6,13 +6,13 @@ A contact is smeared like the root of the cell size, so four times the cells sho
 the distance. A problem that falls short is run again on finer grids before it is listed.
 """
 
-import argparse
 import sys
 
 import jax
 import numpy as np
 
 import jaxwave as jw
+from benchmarks import command
 from benchmarks.problems import NAMES, draw
 
 GRIDS = 128, 512, 2048
@@ -52,13 +52,7 @@ def report(name, system, *problems):
 
 
 def main(arguments=()):
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("models", nargs="*", default=NAMES, help=", ".join(NAMES))
-    parser.add_argument("--count", type=int, default=50)
-    options = parser.parse_args(arguments)
-    jax.config.update("jax_enable_x64", True)
-    for name in options.models:
-        report(name, *draw(name, options.count, seed=2))
+    command.run(__doc__, report, draw, NAMES, arguments, count=50, seed=2)
 
 
 if __name__ == "__main__":

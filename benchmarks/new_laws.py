@@ -3,14 +3,13 @@
 python -m benchmarks.new_laws [--count 10000] [LAW ...]
 """
 
-import argparse
 import sys
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxwave as jw
+from benchmarks import command
 from benchmarks.problems import in_box, on_boundary
 from benchmarks.rates import report
 
@@ -82,13 +81,7 @@ def draw(name, count, seed=0):
 
 
 def main(arguments=()):
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("laws", nargs="*", default=LAWS, help=", ".join(LAWS))
-    parser.add_argument("--count", type=int, default=10_000)
-    options = parser.parse_args(arguments)
-    jax.config.update("jax_enable_x64", True)
-    for name in options.laws:
-        report(name, *draw(name, options.count, seed=1))
+    command.run(__doc__, report, draw, LAWS, arguments, count=10_000, seed=1)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,10 @@
 """The share of random problems that is certified, why the rest are not, and which search answered.
 
 python -m benchmarks.rates [--count 10000] [--seed 1] [MODEL ...]
+
+MHD gets a tenth of the count.
 """
 
-import argparse
 import sys
 import time
 from collections import Counter
@@ -12,6 +13,7 @@ import jax
 import numpy as np
 
 import jaxwave as jw
+from benchmarks import command
 from benchmarks.problems import NAMES, draw, on_boundary
 from jaxwave._results import result_names
 from jaxwave._riemann.search import Strategy
@@ -42,15 +44,12 @@ def report(name, system, left, right, args):
     )
 
 
+def _draw(name, count, seed):
+    return draw(name, count // (10 if name == "mhd" else 1), seed)
+
+
 def main(arguments=()):
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("models", nargs="*", default=NAMES, help=", ".join(NAMES))
-    parser.add_argument("--count", type=int, default=10_000, help="a tenth of it for MHD")
-    parser.add_argument("--seed", type=int, default=1)
-    options = parser.parse_args(arguments)
-    jax.config.update("jax_enable_x64", True)
-    for name in options.models:
-        report(name, *draw(name, options.count // (10 if name == "mhd" else 1), options.seed))
+    command.run(__doc__, report, _draw, NAMES, arguments, count=10_000, seed=1)
 
 
 if __name__ == "__main__":
