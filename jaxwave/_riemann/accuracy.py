@@ -23,10 +23,11 @@ class Accuracy(NamedTuple):
     singular: Scalar  # the relative gap at which an end of a fan counts as a coincidence
     standoff: Scalar  # the share of a fan left to extrapolation there; the error is its cube
     effort: Scalar  # the most steps along a fan, if the user allows as many
+    steering: Scalar  # the share of its chord by which a fan may pass its end, unless it lags
 
 
-_ROUGH = (3e-6, 1e-3, 1e-4, 2e-3, 5e-3, 1e-3, 2e-2, 200.0)
-_FULL = (3e-12, 1e-9, 1e-9, 1e-5, 1e-4, 1e-6, 4e-4, math.inf)
+_ROUGH = (3e-6, 1e-3, 1e-4, 2e-3, 5e-3, 1e-3, 2e-2, 200.0, math.inf)
+_FULL = (3e-12, 1e-9, 1e-9, 1e-5, 1e-4, 1e-6, 4e-4, math.inf, 0.02)
 
 
 def accuracy_for(full: Flag | bool, contrast: Scalar | float = 1.0) -> Accuracy:

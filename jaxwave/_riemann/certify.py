@@ -28,6 +28,8 @@ _ROUGHLY_LOCAL = 0.03
 _SLAVED = 0.15
 # Integral curves can spread, and carry two integrations of one fan this much further apart.
 _SPREADING = 10.0
+# The rounding error in the speeds of a flat flux, as a share of the typical speed.
+_FLAT = 2e-11
 
 
 class Fault(enum.IntEnum):
@@ -82,7 +84,8 @@ def _edges(context: Context, wave: Wave, table: Array, i: Index, accuracy: Accur
     floor = context.speed * (1e-3 * context.contrast if left.size > 1 else 1.0)
     fastest = jnp.maximum(jnp.maximum(largest(left), largest(right)), floor)
     noise = speed_noise(left, wave.left_family) + speed_noise(right, wave.right_family)
-    return _Edges(left, right, own, fastest, fastest * (accuracy.slack + noise))
+    slack = fastest * (accuracy.slack + noise) + _FLAT * context.contrast * context.speed
+    return _Edges(left, right, own, fastest, slack)
 
 
 def _check_fan(
@@ -155,17 +158,17 @@ def _check_vacuum(context: Context, wave: Wave, edges: _Edges) -> tuple:
     return _finding(wave, (invalid, Fault.invalid)), jnp.array([jnp.inf, -jnp.inf])
 
 
-def _local_branch(law: Law, wave: Wave) -> tuple[liu.Branch, Scalar]:
+def _local_branch(law: Law, wave: Wave, slack: Scalar) -> tuple[liu.Branch, Scalar]:
     """Where two speeds cross within a shock, its branch has the shock's family at one end only.
 
     With two speeds a travelling wave decides such a case. With more, both ends are tried.
     """
     if law.num_speeds <= 2:
-        return liu.follow_branch(law, wave, jnp.ones(())), jnp.ones(())
+        return liu.follow_branch(law, wave, jnp.ones(()), slack), jnp.ones(())
     blank = liu.Branch(jnp.asarray(False), jnp.zeros(()), wave.left, jnp.zeros(()))
     branch, turns = lax.while_loop(
         lambda carry: ~carry[0].reached & (carry[1] < 2),
-        lambda carry: (liu.follow_branch(law, wave, 1.0 - 2 * carry[1]), carry[1] + 1),
+        lambda carry: (liu.follow_branch(law, wave, 1.0 - 2 * carry[1], slack), carry[1] + 1),
         (blank, jnp.asarray(0)),
     )
     return branch, 3.0 - 2 * turns
@@ -183,7 +186,7 @@ def _check_admissible(context: Context, wave: Wave, edges: _Edges, accuracy: Acc
     contact = law.size > 1 and lax.cond(sonic, degenerate, lambda: jnp.asarray(False))
 
     def check() -> Finding:
-        branch, sense = _local_branch(law, wave)
+        branch, sense = _local_branch(law, wave, 30 * edges.slack)
         local = branch.reached & (wave.left_family == wave.right_family)
         dips = local & (branch.slowest < sense * wave.speed - 30 * edges.slack)
         admissible = local & ~dips

@@ -27,6 +27,10 @@ _HEAD_START = 1e-8
 # Curves that part this fast toward an end are followed away from it, if its speeds are distinct.
 _PARTING = 2.0
 _DISTINCT = 1e-2
+# A fan that may not be one sets out along its chord, if the cosine to its tangent is above this.
+_STRAIGHT = 0.7
+# Below this share of its mean, the rate of a fan's speed does not show which way it goes.
+_LEVEL = 0.02
 
 
 class Course(NamedTuple):
@@ -37,11 +41,32 @@ class Course(NamedTuple):
     family: Index
     backward: Flag
     head_start: State  # out of a singular source
+    heading: State
     standoff: Scalar  # the distance from a singular target at which to stop
     target_speed: Scalar
-    width: Scalar  # in speed
+    rise: Scalar  # of the speed, from the source to the target
     reversible: Flag  # whether it could as well be followed from the target
     drains: Flag
+
+    @property
+    def width(self) -> Scalar:
+        return jnp.abs(self.rise)
+
+
+def set_out(
+    law: Law, source: State, target: State, family: Index, rise: Scalar, straight: float = 1.0
+) -> State:
+    """The way in which a fan leaves its source: that in which its speed nears the target's.
+
+    Where two speeds come close a fan bends sharply, and can start at an obtuse angle to its chord.
+    """
+    chord = target - source
+    if law.num_speeds != 2:
+        return chord
+    wave, rate = nonlinearity(law, lax.stop_gradient(source), family)
+    sloped = jnp.abs(rate) * norm(chord) > _LEVEL * jnp.abs(rise)
+    bent = jnp.abs(dot(wave.right, unit(chord))) < straight
+    return lax.stop_gradient(jnp.where(sloped & bent, wave.right * sign(rate * rise), chord))
 
 
 def _spreading(law: Law, wave: Wave, at_right: Flag) -> Scalar:
@@ -75,21 +100,26 @@ def course(
         backward ^= reversible & wave.turned
     source, target = select(backward, (wave.right, wave.left), (wave.left, wave.right))
     source_gap, target_gap = select(backward, gaps[::-1], gaps)
-    share = jnp.where(outward, jnp.clip(5 * source_gap / scale, _HEAD_START, 0.3), 0.0)
+    share = jnp.where(
+        outward, jnp.clip(5 * source_gap / (target_gap + TINY), _HEAD_START, 0.3), 0.0
+    )
     # At a coincidence the eigenvector has no derivative, and often no value.
     singular = target_gap < accuracy.singular * scale
     standoff = jnp.where(singular, accuracy.standoff * wave.strength, 0.0)
     head_start, standoff = lax.stop_gradient((share * (target - source), standoff))
-    target_speed = jnp.where(backward, *edges)
+    source_speed, target_speed = select(backward, edges[::-1], edges)
+    rise = target_speed - source_speed
+    heading = set_out(law, source, target, family, rise, _STRAIGHT)
     return Course(
         source,
         target,
         family,
         backward,
         head_start,
+        jnp.where(outward | (edges[1] < edges[0]), target - source, heading),
         standoff,
         target_speed,
-        width,
+        rise,
         reversible,
         wave.drains,
     )
@@ -142,24 +172,46 @@ def _ahead(course: Course, X: State, slope: State) -> Scalar:
     return dot(course.target - X, normal) / dot(slope, normal)
 
 
-def _bend(stages: Stages, size: int) -> Scalar:
-    """The curvature over a step."""
+class _Trail(NamedTuple):
+    """What the steps so far have shown."""
+
+    bend: Scalar  # the curvature over the last one
+    returned: Flag  # whether any went back
+
+
+def _trail(before: _Trail, stages: Stages, size: int) -> _Trail:
     turn = norm((stages.sample.slope[-1] - stages.sample.slope[0])[:size])
-    return lax.stop_gradient(turn / (jnp.abs(stages.distance[-1] - stages.distance[0]) + TINY))
+    length = lax.stop_gradient(stages.distance[-1] - stages.distance[0])
+    return _Trail(
+        lax.stop_gradient(turn) / (jnp.abs(length) + TINY), before.returned | (length < 0)
+    )
+
+
+def _no_trail() -> _Trail:
+    return _Trail(jnp.zeros(()), jnp.asarray(False))
 
 
 def _goal(
-    course: Course, accuracy: Accuracy, X: State, slope: State, bend: Scalar, funnelled: Flag
+    law: Law, course: Course, accuracy: Accuracy, X: State, slope: State, note: tuple, trail: _Trail
 ) -> tuple[Scalar, Flag]:
     """The point of the curve that is level with the target, as closely as Newton can use it."""
+    speed, separation = note
     ahead = _ahead(course, X, slope)
-    enough = 0.1 * norm(course.target - X - ahead * slope) + 0.3 * jnp.sqrt(accuracy.step)
+    aside = norm(course.target - X - ahead * slope)
+    enough = 0.1 * aside + 0.3 * jnp.sqrt(accuracy.step)
     # What is left before a singular target is extrapolated, with an error of `bend^2 standoff^3`.
-    standoff = jnp.minimum(course.standoff, jnp.cbrt(accuracy.step / (bend**2 + TINY)))
+    standoff = jnp.minimum(course.standoff, jnp.cbrt(accuracy.step / (trail.bend**2 + TINY)))
     # The last step is short, since it gives the curvature for the rest.
     stop = standoff * jnp.where(jnp.abs(ahead) > 3 * standoff, 2, 1)
-    remaining = jnp.where(funnelled, jnp.inf, ahead - stop * sign(ahead))
-    return remaining, funnelled | (jnp.abs(ahead) <= enough + 1.5 * standoff)
+    remaining, level = ahead - stop * sign(ahead), jnp.abs(ahead) <= enough + 1.5 * standoff
+    # A curve that winds around its target comes level with it long before it has the same speed.
+    distance, chord = norm(course.target - X), norm(course.target - course.source)
+    lag = (course.target_speed - speed) * sign(course.rise)
+    winds = (aside > accuracy.steering * chord) & (ahead < distance / 2) & (distance < 2 * chord)
+    winds &= (lag * chord > _LEVEL * course.width * distance) & ~trail.returned
+    remaining = jnp.where(winds, lax.stop_gradient(distance / 2), remaining)
+    funnelled = _funnelled(law, course, X, slope, speed, separation)
+    return jnp.where(funnelled, jnp.inf, remaining), funnelled | (level & ~winds)
 
 
 def _landing(course: Course, end: March) -> State:
@@ -192,21 +244,20 @@ def flow(
         note = lax.stop_gradient((wave.speed, gap(wave.speeds, course.family)))
         return Sample(slope, direction_noise(wave.speeds, course.family, course.drains), note)
 
-    def goal(X: State, sample: Sample, bend: Scalar) -> tuple[Scalar, Flag]:
-        funnelled = _funnelled(context.law, course, X, sample.slope, *sample.note)
-        return _goal(course, accuracy, X, sample.slope, bend, funnelled)
+    def goal(X: State, sample: Sample, trail: _Trail) -> tuple[Scalar, Flag]:
+        return _goal(context.law, course, accuracy, X, sample.slope, sample.note, trail)
 
     end = march(
         field,
         goal,
         source + course.head_start,
-        course.target - source,
+        course.heading,
         tolerance=accuracy.step,
         first_step=_first_step(course, LONGEST_STEP / 2),
         longest_step=LONGEST_STEP,
         max_steps=jnp.minimum(context.max_steps, accuracy.effort),
-        observe=lambda _, stages: _bend(stages, source.size),
-        record=jnp.zeros(()),
+        observe=lambda trail, stages: _trail(trail, stages, source.size),
+        record=_no_trail(),
         blank_note=(jnp.zeros(()), jnp.zeros(())),
     )
     out_of_steps = (end.steps >= context.max_steps) & (end.step > _STALLED)
@@ -239,7 +290,7 @@ class _Record(NamedTuple):
     narrowest: Mark
     gap: Scalar
     margin: Scalar
-    bend: Scalar
+    trail: _Trail
 
 
 class Survey(NamedTuple):
@@ -284,7 +335,7 @@ def _observe(record: _Record, stages: Stages, descent: Scalar, orientation: Scal
     narrower = pick(note.gap, i) < record.gap
     narrowest = select(narrower, Mark(pick(distance, i), pick(stages.X, i)), record.narrowest)
     least = jnp.minimum(record.gap, jnp.min(note.gap)), jnp.minimum(record.margin, note.margin[-1])
-    return _Record(*falls, narrowest, *least, _bend(stages, -1))  # type: ignore[call-arg]
+    return _Record(*falls, narrowest, *least, _trail(record.trail, stages, -1))  # type: ignore[call-arg]
 
 
 def survey(context: Context, course: Course, fastest: Scalar, accuracy: Accuracy) -> Survey:
@@ -299,6 +350,10 @@ def survey(context: Context, course: Course, fastest: Scalar, accuracy: Accuracy
         turn = sign(dot(wave.right, heading[:-1]))
         width = jnp.where(is_complex(*wave[2:]), -1.0, gap(wave.speeds, course.family))
         margin = jnp.min(law.margins(X[:-1]) / (margins + 1e-4))
+        # A fan may end on the boundary, and its last steps may overshoot that end.
+        offset = course.target - X[:-1]
+        beyond = turn * dot(wave.right, offset) < -0.9 * norm(offset)
+        margin = jnp.where(beyond & (norm(offset) < 0.1 * norm(chord)), jnp.inf, margin)
         note = _Note(wave.speed, orientation * turn * rate, width, margin)
         # The speed rides along, lightly weighted, so that steps also resolve its ups and downs.
         slope = jnp.append(turn * wave.right, jnp.clip(1e-3 * turn * rate / fastest, -0.1, 0.1))
@@ -310,10 +365,8 @@ def survey(context: Context, course: Course, fastest: Scalar, accuracy: Accuracy
         return Sample(slope, noise, note)
 
     def goal(X: State, sample: Sample, record: _Record) -> tuple[Scalar, Flag]:
-        funnelled = _funnelled(
-            law, course, X[:-1], sample.slope[:-1], sample.note.speed, sample.note.gap
-        )
-        return _goal(course, accuracy, X[:-1], sample.slope[:-1], record.bend, funnelled)
+        note = sample.note.speed, sample.note.gap
+        return _goal(law, course, accuracy, X[:-1], sample.slope[:-1], note, record.trail)
 
     source = jnp.append(course.source + course.head_start, 0.0)
     zero, far = jnp.zeros(()), jnp.asarray(jnp.inf)
@@ -322,7 +375,7 @@ def survey(context: Context, course: Course, fastest: Scalar, accuracy: Accuracy
         field,
         goal,
         source,
-        jnp.append(unit(chord), 0.0),
+        jnp.append(unit(course.heading), 0.0),
         tolerance=accuracy.step,
         first_step=_first_step(course, longest),
         longest_step=longest,
@@ -330,7 +383,9 @@ def survey(context: Context, course: Course, fastest: Scalar, accuracy: Accuracy
         observe=lambda record, stages: _observe(
             record, stages, accuracy.descent * fastest, orientation
         ),
-        record=_Record(Mark(far, source), Mark(zero, source), Mark(zero, source), far, far, zero),
+        record=_Record(
+            Mark(far, source), Mark(zero, source), Mark(zero, source), far, far, _no_trail()
+        ),
         blank_note=_Note(zero, zero, far, far),
     )
     sample = end.sample._replace(slope=end.sample.slope[:-1])

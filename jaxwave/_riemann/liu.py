@@ -82,7 +82,7 @@ def _dip(start: _Point, stop: _Point) -> tuple[Scalar, State]:
     return jnp.min(speeds), start.X + pick(jnp.asarray(t), jnp.argmin(speeds)) * (stop.X - start.X)
 
 
-def follow_branch(law: Law, wave: Wave, sense: Scalar) -> Branch:
+def follow_branch(law: Law, wave: Wave, sense: Scalar, slack: Scalar) -> Branch:
     """Walk from the left state. With a negative `sense`, from the right, and negate the speeds."""
     start, stop = select(sense > 0, (wave.left, wave.right), (wave.right, wave.left))
     wave = wave._replace(left=start, right=stop)
@@ -108,7 +108,10 @@ def follow_branch(law: Law, wave: Wave, sense: Scalar) -> Branch:
         step = jnp.minimum(2 * walk.step, longest)
         moved = _Walk(point, step, Branch(reached, *lowest, crowding), final, walk.steps)  # type: ignore[call-arg]
         stuck = walk._replace(step=walk.step / 2, ended=walk.step < 1e-3 * longest)
-        return select(converged, moved, stuck)._replace(steps=walk.steps + 1)
+        # A kink makes the cubic overshoot, so a dip must survive shorter steps to be believed.
+        floor = jnp.minimum(sense * wave.speed, branch.slowest) - slack
+        doubtful = (slowest < floor) & (sense * point.speed >= floor) & (walk.step > longest / 20)
+        return select(converged & ~doubtful, moved, stuck)._replace(steps=walk.steps + 1)
 
     turn = sign(dot(right, wave.right - wave.left))
     first = _Walk(
@@ -118,4 +121,4 @@ def follow_branch(law: Law, wave: Wave, sense: Scalar) -> Branch:
         jnp.asarray(False),
         jnp.asarray(0),
     )
-    return lax.while_loop(lambda w: ~w.ended & (w.steps < 6 * points), advance, first).branch
+    return lax.while_loop(lambda w: ~w.ended & (w.steps < 8 * points), advance, first).branch

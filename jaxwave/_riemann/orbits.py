@@ -166,9 +166,22 @@ def _leave(field: Field, rates: Array, forward: Flag, side: Scalar, tolerance: S
     # the two rates. So a sonic end, which an orbit leaves only like 1/z, allows a long start.
     contraction = jnp.abs(pair.spectrum.real[0])
     ratio = contraction / (jnp.abs(pair.spectrum.real[1]) + 0.1 * contraction + TINY)
-    reach = lax.stop_gradient(jnp.minimum(tolerance ** (1 / (2 + ratio)), _NEAR))
     end = field.project(jnp.where(forward, field.left, field.right))
-    return end + reach * norm(field.chord) * direction
+    outward = _outward(field, rates, forward)
+
+    def point(reach: Scalar) -> Point:
+        return end + reach * norm(field.chord) * direction
+
+    def too_long(reach: Scalar) -> Flag:
+        # That holds while the field is nearly linear, which it is not for long if both are small.
+        Y = point(reach)
+        growth = sense * dot(outward, field.velocity(Y)) / dot(outward, Y - end)
+        excess = jnp.abs(growth - pair.spectrum.real[1]) + TINY
+        # Until Newton's method has converged, a sonic end can be a node with a saddle beside it.
+        return (reach**2 * jnp.exp(-contraction / excess) > tolerance) & (growth > 0.75 * excess)
+
+    longest = lax.stop_gradient(jnp.minimum(tolerance ** (1 / (2 + ratio)), _NEAR))
+    return point(lax.while_loop(too_long, lambda reach: reach / 2, longest))
 
 
 def _shoot(field: Field, shot: _Shot, basin: Scalar, tolerance: Scalar) -> March:

@@ -102,7 +102,7 @@ def propose(
         resonant = (
             (after.kind == FAN)
             & (here.kind == FAN)
-            & (after.family != here.family)
+            & ((after.family < here.family) | ((after.family > here.family) & (doubt >= 1)))
             & touch(here, after)
         )
         new = link(

@@ -160,7 +160,9 @@ def _settled(
     enough = jnp.minimum(1e-3 * context.contrast, 0.01 * _weakest_tied(last.chain) + 1e-6)
     rough = (left_over < enough) & (step.misfit < 3e-4)
     stalled = (change > 0.3 * last.change) & (change < 1e-6 + noise)
-    stalled &= largest(equations.rows[..., -1]) < 1e-14 + noise
+    # The integration's own error counts too, once it is all that moves the states.
+    floor = jnp.where(change < 3e-8, 10 * accuracy_for(True).step, 1e-14)
+    stalled &= largest(equations.rows[..., -1]) < floor + noise
     return rough, ((left_over < 3e-11) | stalled) & (step.misfit < 1e-9 + noise)
 
 

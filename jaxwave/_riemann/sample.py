@@ -10,7 +10,7 @@ from .._numerics.dense import dot, norm, sign, unit
 from .._numerics.march import Sample, Stages, march
 from .._types import Flag, Index, Scalar, State
 from .accuracy import Context, accuracy_for, direction_noise
-from .fans import LONGEST_STEP
+from .fans import LONGEST_STEP, set_out
 
 # After a Newton step this short, one more gives the state and its first derivatives to rounding.
 _SETTLED = 1e-6
@@ -36,6 +36,7 @@ class _Bracket(NamedTuple):
 
 def state_in_fan(context: Context, fan: Fan, xi: Scalar) -> State:
     rising = sign(fan.target_speed - fan.source_speed)
+    width = jnp.abs(fan.target_speed - fan.source_speed)
     chord = lax.stop_gradient(norm(fan.target - fan.source))
 
     def field(X: State, heading: State) -> Sample:
@@ -55,7 +56,7 @@ def state_in_fan(context: Context, fan: Fan, xi: Scalar) -> State:
     def goal(X: State, sample: Sample, bracket: _Bracket) -> tuple[Scalar, Flag]:
         step, close = newton(sample), _SETTLED * chord
         # Never quite up to the target: it may be a coincidence, or the edge of the domain.
-        room = jnp.minimum(bracket.past - bracket.here, 0.99 * dot(fan.target - X, sample.slope))
+        room = jnp.minimum(bracket.past - bracket.here, 0.99 * norm(fan.target - X))
         back = bracket.short - bracket.here
         inside = (step < room + 1e-3 * close) & (step > back - 1e-3 * close)
         halfway = jnp.where(jnp.isfinite(bracket.past), (room + back) / 2, 0.8 * room)
@@ -67,7 +68,7 @@ def state_in_fan(context: Context, fan: Fan, xi: Scalar) -> State:
         field,
         goal,
         fan.source,
-        unit(fan.target - fan.source),
+        unit(set_out(context.law, fan.source, fan.target, fan.family, rising * width)),
         tolerance=accuracy_for(True).step,
         first_step=LONGEST_STEP / 2,
         longest_step=LONGEST_STEP,

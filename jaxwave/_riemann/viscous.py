@@ -176,6 +176,7 @@ def _widen(layers: Layers) -> Layers:
 class _Descent(NamedTuple):
     layers: Layers
     settled: Layers  # the last that Newton's method had converged on
+    lost: Flag  # whether it never has
     done: Flag
     iterations: Index
 
@@ -192,11 +193,13 @@ def sharpen(context: Context, ends: Array, sharpness: Scalar) -> Layers:
         goal = (sharpness * (layers.xi[-1] - layers.xi[0])) ** 2
         settled = change < _SETTLED
         fall = jnp.where(settled, jnp.clip(0.45 + 6 * change, 0.5, 0.8), 1.0)
+        # The data can hide faster speeds. Until it first settles, `eps` keeps up with those.
+        ample = jnp.maximum(layers.eps, _FIRST_EPS * (layers.xi[-1] - layers.xi[0]) ** 2 / 4)
+        layers = layers._replace(eps=jnp.where(s.lost & ~settled, ample, layers.eps))
         done = ((layers.eps <= goal) & (change < 0.01)) | ~jnp.isfinite(change)
         kept = lax.cond(settled, lambda: layers, lambda: s.settled)
-        return _Descent(
-            layers._replace(eps=jnp.maximum(layers.eps * fall, goal)), kept, done, s.iterations + 1
-        )
+        layers = layers._replace(eps=jnp.maximum(layers.eps * fall, goal))
+        return _Descent(layers, kept, s.lost & ~settled, done, s.iterations + 1)
 
     share = np.linspace(0.0, 1.0, CELLS + 1)
     start = Layers(
@@ -206,7 +209,7 @@ def sharpen(context: Context, ends: Array, sharpness: Scalar) -> Layers:
         _FIRST_EPS * context.speed**2,
         norm(ends[1] - ends[0]),
     )
-    descent = _Descent(start, start, jnp.asarray(False), jnp.asarray(0))
+    descent = _Descent(start, start, jnp.asarray(True), jnp.asarray(False), jnp.asarray(0))
     return lax.while_loop(
         lambda s: ~s.done & (s.iterations < _MAX_ITERATIONS), iterate, descent
     ).settled
