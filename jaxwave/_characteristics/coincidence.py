@@ -13,7 +13,7 @@ from .._numerics import dense
 from .._results import RESULTS, first_failure, raise_on_failure
 from .._system import System
 from .._types import Args, Index, Matrix, Scalar, State
-from .double import block
+from .double import block, pair
 from .pencil import Law, speeds
 from .start import (
     ON_BOUNDARY,
@@ -24,7 +24,7 @@ from .start import (
     margin_sizes,
     prepare,
 )
-from .versal import is_alone, pair
+from .versal import is_alone
 
 # A fixed number of steps can be differentiated in any mode; an implicit derivative cannot be had,
 # since the solutions form a locus. Convergence is quadratic, and usually takes six.

@@ -1,7 +1,13 @@
-"""The plane that belongs to two speeds that meet, and the lines along which waves leave there."""
+"""The plane that belongs to two speeds that meet, and the lines along which waves leave there.
+
+The two speeds are not smooth where they meet, but the plane of their eigenvectors is, and so is the
+2 by 2 block of the pencil on it. The Jordan chain and its deformation, the continuations of a wave
+curve and the junctions of a Riemann solution all come from that block.
+"""
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._numerics import dense, eigen
-from .._types import Flag, Index, Matrix, State
+from .._types import Flag, Index, Matrix, Scalar, State
 from .pencil import Law, deflate, pencil
 
 # A shift that lets a singular matrix be inverted: far above rounding, far below any other gap.
@@ -20,20 +26,33 @@ _DEFECTIVE = 1e-4
 _TILT = 0.4631
 
 
-class Block(NamedTuple):
-    """The pencil restricted to the plane of two families."""
+class Pair(NamedTuple):
+    """The pencil restricted to the plane of two neighbouring families."""
 
     basis: Float[Array, "n 2"]  # of the plane, in X
-    N: Float[Array, "2 2"]
-    slopes: Float[Array, "2 2 2"]  # the derivative of `N` along each vector of the basis
+    mean: Scalar  # of the two speeds: the paper's `s`, plus the double speed
+    traceless: Float[Array, "2 2"]  # the 2 by 2 block, less the mean
 
     @property
-    def traceless(self) -> Matrix:
-        return self.N - (self.N[0, 0] + self.N[1, 1]) / 2 * np.eye(2)
+    def discriminant(self) -> Scalar:
+        """The square of half the gap: the paper's `p`."""
+        return jnp.sum(self.traceless * self.traceless.T) / 2
+
+    @property
+    def eigenvector(self) -> Float[Array, " 2"]:
+        """The head `r0` of the Jordan chain, in the basis, if there is one."""
+        return longest_column(self.traceless)
+
+
+class Block(NamedTuple):
+    """A pair at a coincidence, with the first order of its unfolding."""
+
+    pair: Pair
+    slopes: Float[Array, "2 2 2"]  # the derivative of the block along each vector of the basis
 
     @property
     def defective(self) -> Flag:
-        return jnp.max(jnp.abs(self.traceless)) > _DEFECTIVE * jnp.max(jnp.abs(self.slopes))
+        return jnp.max(jnp.abs(self.pair.traceless)) > _DEFECTIVE * jnp.max(jnp.abs(self.slopes))
 
 
 def longest_column(M: Array) -> Array:
@@ -69,16 +88,43 @@ def invariant_plane(M: Matrix, family: Index) -> tuple[Float[Array, "m 2"], Floa
     return right, dense.solve(dense.matmul(left, right), left)
 
 
+@jax.custom_jvp
+def smooth_plane(M: Matrix, right: Array, left: Array) -> Float[Array, "m 2"]:
+    """The invariant plane `right` of `M`, with the derivatives that keep `left @ right` fixed."""
+    return right
+
+
+@smooth_plane.defjvp
+def _smooth_plane_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (M, _, left), dM = primals, tangents[0]
+    V, times = smooth_plane(*primals), dense.matmul
+    along = times(V, left)
+    off = np.eye(len(M)) - along
+    K, N, C = times(off, M), times(left, times(M, V)), -times(off, times(dM, V))
+    # `K dV - dV N = C` is Sylvester's equation, which the characteristic polynomial of `N` solves.
+    trace, determinant = N[0, 0] + N[1, 1], N[0, 0] * N[1, 1] - N[0, 1] * N[1, 0]
+    polynomial = times(K, K) - trace * K + determinant * off
+    size = lax.stop_gradient(jnp.max(jnp.abs(polynomial)))
+    inverse = dense.solve(polynomial + size * along, jnp.eye(len(M)))
+    return V, times(inverse, times(K, C) - times(C, dense.adjugate(N)))
+
+
+@eqx.filter_jit
+def pair(law: Law, X: State, family: Index) -> Pair:
+    """The families `family` and `family + 1`, differentiable to any order where they meet."""
+    N, basis = deflate(law, pencil(law, X))
+    if len(N) > 2:
+        right, left = invariant_plane(N, family)
+        V = smooth_plane(N, right, left)
+        N, basis = dense.matmul(left, dense.matmul(N, V)), dense.matmul(basis, V)
+    mean = (N[0, 0] + N[1, 1]) / 2
+    return Pair(basis, mean, N - mean * np.eye(2))
+
+
 def block(law: Law, X: State, family: Index) -> Block:
-    """The block of the families `family` and `family + 1`, at a state where they meet."""
-    (M, lift), linear = jax.linearize(lambda X: deflate(law, pencil(law, X)), X)
-    right, left = invariant_plane(M, family)
-    basis = dense.matmul(lift, right)
-
-    def restricted(M: Matrix) -> Matrix:
-        return dense.matmul(left, dense.matmul(M, right))
-
-    return Block(basis, restricted(M), jax.vmap(lambda v: restricted(linear(v)[0]))(basis.T))
+    two, linear = jax.linearize(lambda X: pair(law, X, family), X)
+    change = jax.vmap(linear)(two.basis.T)
+    return Block(two, change.traceless + change.mean[:, None, None] * np.eye(2))
 
 
 def lines(at: Block) -> tuple[Float[Array, "3 n"], Bool[Array, " 3"]]:
@@ -111,6 +157,6 @@ def lines(at: Block) -> tuple[Float[Array, "3 n"], Bool[Array, " 3"]]:
     size = jnp.sum(jnp.abs(monic)) + 1 + jnp.abs(roots) ** 3
     solves = jnp.abs(jnp.sum(terms, axis=1) + roots**3) <= 1e-9 * size
     distinct = jnp.append(jnp.abs(roots[1:] - roots[:-1]) > 1e-6 * (1 + jnp.abs(roots[1:])), True)
-    planar = jnp.where(at.defective, longest_column(at.traceless), a + roots[:, None] * b)
+    planar = jnp.where(at.defective, at.pair.eigenvector, a + roots[:, None] * b)
     exists = jnp.where(at.defective, np.arange(3) == 0, solves & distinct)
-    return jax.vmap(lambda d: dense.unit(dense.dot(at.basis, d)))(planar), exists
+    return jax.vmap(lambda d: dense.unit(dense.dot(at.pair.basis, d)))(planar), exists

@@ -1,24 +1,20 @@
 """The Jordan chain of a double speed, and its versal deformation (section 2 of the paper).
 
-The two speeds are not smooth where they meet, but the plane of their eigenvectors is, and so is the
-2 by 2 block of the pencil on it. Everything here is a derivative of that block, by autodiff.
+Everything here is a derivative of the block of the two families, by autodiff.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._numerics import dense
 from .._results import RESULTS, first_failure, raise_on_failure
 from .._system import System
 from .._types import Args, Flag, Index, Matrix, Scalar, State
-from .double import block, invariant_plane, longest_column
+from .double import Pair, block, invariant_plane, pair, smooth_plane
 from .eigensystem import left_lift, orientation
 from .field import node, partner
 from .pencil import Law, deflate, pencil
@@ -87,46 +83,6 @@ class VersalDeformation(eqx.Module):
         return _compiled_form(self._law, self._family, self.chain.speed, self._covector, U)
 
 
-class Pair(NamedTuple):
-    """Two neighbouring families at a state."""
-
-    basis: Float[Array, "n 2"]  # of their plane, in U
-    mean: Scalar
-    traceless: Float[Array, "2 2"]  # the block, less the mean
-
-    @property
-    def discriminant(self) -> Scalar:
-        """The square of half the gap: the paper's `p`."""
-        return jnp.sum(self.traceless * self.traceless.T) / 2
-
-
-def _smooth_plane(M: Matrix, right: Array, left: Array) -> Float[Array, "m 2"]:
-    """The invariant plane `right` of `M`, with the derivatives that keep `left @ right` fixed."""
-    if len(M) == 2:
-        return right
-    size = lax.stop_gradient(jnp.max(jnp.abs(M)))
-
-    def residual(V: Array) -> Array:
-        image = M @ V / size
-        return image - V @ (left @ image) + right @ (left @ V - np.eye(2))
-
-    def solve(linear: Callable, rhs: Array) -> Array:
-        matrix = jax.jacfwd(linear)(rhs).reshape(rhs.size, rhs.size)
-        return jnp.linalg.solve(matrix, rhs.ravel()).reshape(rhs.shape)
-
-    return lax.custom_root(residual, right, lambda _, V: V, solve)
-
-
-def pair(law: Law, X: State, family: Index) -> Pair:
-    """The families `family` and `family + 1`, differentiable to any order where they meet."""
-    M, lift = deflate(law, pencil(law, X))
-    right, left = invariant_plane(M, family)
-    V = _smooth_plane(M, right, left)
-    N = left @ M @ V
-    mean = jnp.trace(N) / 2
-    return Pair(law.scale[:, None] * (lift @ V), mean, N - mean * np.eye(2))
-
-
 def is_alone(speeds: Array, family: Index, size: Scalar) -> Flag:
     """Whether every other speed is clear of the pair."""
     ranks = jnp.arange(speeds.size)
@@ -134,10 +90,16 @@ def is_alone(speeds: Array, family: Index, size: Scalar) -> Flag:
     return ~jnp.any(others & (jnp.abs(speeds - speeds[family]) <= _TRIPLE * size))
 
 
+def _pair_at(law: Law, U: State, family: Index) -> Pair:
+    """With its basis in `U`."""
+    two = pair(law, law.coordinates(U), family)
+    return two._replace(basis=law.scale[:, None] * two.basis)
+
+
 def _chain(law: Law, U: State, family: Index) -> tuple[Scalar, State, State, State, State]:
     X = law.coordinates(U)
-    two = pair(law, X, family)
-    y0 = longest_column(two.traceless)
+    two = _pair_at(law, U, family)
+    y0 = two.eigenvector
     y0 *= orientation(two.basis @ y0) / dense.norm(two.basis @ y0)
     across = jnp.stack([-y0[1], y0[0]])
     r0, r1 = two.basis @ y0, two.basis @ across * (y0 @ y0) / (y0 @ two.traceless @ across)
@@ -146,7 +108,7 @@ def _chain(law: Law, U: State, family: Index) -> tuple[Scalar, State, State, Sta
     at = pencil(law, X)
     M = deflate(law, at)[0]
     right, left = invariant_plane(M, family)
-    rows = _smooth_plane(M.T, left.T, right.T).T @ left_lift(law, at)
+    rows = (left if len(M) == 2 else smooth_plane(M.T, left.T, right.T).T) @ left_lift(law, at)
     l1, l0 = dense.solve(rows @ (at.B / law.scale) @ jnp.stack([r0, r1], axis=1), rows)
     return two.mean, r0, r1, l0, l1
 
@@ -176,7 +138,7 @@ def _jordan_chain(system: System, U: State, args: Args, family: Index) -> Jordan
 
 def _form(law: Law, family: Index, speed: Scalar, covector: State, U: State) -> VersalForm:
     """The form in which `covector @ R0 = 1` and `covector @ R1 = 0`."""
-    two = pair(law, law.coordinates(U), family)
+    two = _pair_at(law, U, family)
     row = covector @ two.basis
     y1 = jnp.stack([-row[1], row[0]])
     y1 /= row @ two.traceless @ y1

@@ -17,6 +17,7 @@ from .._types import Flag, Index, Scalar, State
 from . import fans, liu, orbits, vacuum
 from .accuracy import Accuracy, Context, accuracy_for, speed_noise
 from .chain import JUMP, Chain, Wave
+from .course import course_of
 from .equations import balance
 
 # Lax's inequalities settle a jump weaker than this, unless speeds are about as close.
@@ -91,7 +92,7 @@ def _edges(context: Context, wave: Wave, table: Array, i: Index, accuracy: Accur
 def _check_fan(
     context: Context, wave: Wave, edges: _Edges, accuracy: Accuracy, final: Flag
 ) -> tuple:
-    course = fans.course(context.law, wave, edges.left, edges.right, accuracy)
+    course = course_of(context.law, wave, edges.left, edges.right, accuracy)
     survey = fans.survey(context, course, edges.fastest, accuracy)
     invalid = (
         ~(survey.miss < _SPREADING * accuracy.balance)

@@ -13,19 +13,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._characteristics.pencil import Law, characteristic, pencil, speeds
+from .._characteristics.pencil import characteristic, pencil, speeds
 from .._characteristics.scaling import clearance
-from .._numerics.dense import TINY, dot, largest, pick, put, select, unit
+from .._numerics.dense import TINY, dot, largest, put, select, unit
 from .._system import split_variables
 from .._types import Flag, Index, Scalar, State
-from . import fans, orbits
+from . import fans, junction, orbits
 from .accuracy import Accuracy, Context
 from .chain import INWARD, Wave
+from .course import course_of
 
 EXTRA_ROWS = 3
-# The half-width of the central difference across a coincidence. Its error is the square of this,
-# and its noise a rounding error divided by it.
-_ACROSS = 1e-5
+# A junction this near the boundary is on it, and a fan this short has no direction to prefer.
+_SHORT = 1e-5
 # How fast two speeds typically part, in typical speeds per unit of distance.
 _STEEP = 5.0
 # The half-width of the difference across a kink.
@@ -66,29 +66,6 @@ def value_alone(function: Callable, X: Array) -> tuple[Any, Any]:
     return value, jax.tree.map(lambda x: jnp.zeros((*x.shape, X.size)), value)
 
 
-def across_coincidence(law: Law, wave: Wave, X: State, direction: State) -> tuple[Scalar, Scalar]:
-    """The slope of the squared gap along `direction`, and the mean of the two speeds that meet.
-
-    The gap only touches zero, but this slope changes sign. Both come from points on either side,
-    where each speed is simple and so has derivatives.
-    """
-    lower = jnp.minimum(wave.right_family, wave.next_family)
-    if law.num_speeds == 2:
-        lower = jnp.zeros_like(lower)
-    else:
-        near = speeds(law, X).real
-        below, own, above = (pick(near, lower + shift) for shift in (-1, 0, 1))
-        nearer_below = (lower > 0) & ((lower == law.num_speeds - 1) | (own - below < above - own))
-        lower -= (wave.right_family == wave.next_family) & nearer_below
-
-    def speed(corner: Index) -> Scalar:
-        point = X + jnp.where(corner < 2, _ACROSS, -_ACROSS) * direction
-        return characteristic(law, point, lower + corner % 2).speed
-
-    a, b, c, d = lax.map(speed, jnp.arange(4))
-    return ((b - a) ** 2 - (d - c) ** 2) / (4 * _ACROSS), (a + b + c + d) / 4
-
-
 def _coincidence_rows(context: Context, wave: Wave, expand: Callable) -> Array:
     """The squared gap is stationary in two directions. On a locus the second comes for free."""
     law = context.law
@@ -98,13 +75,13 @@ def _coincidence_rows(context: Context, wave: Wave, expand: Callable) -> Array:
 
     def row(direction: State) -> Array:
         slope, gradient = expand(
-            lambda X: across_coincidence(law, wave, X, direction)[0], wave.right
+            lambda X: 2 * junction.discriminant_slope(law, wave, X, direction), wave.right
         )
         return _rows(jnp.zeros(law.size), jnp.zeros(()), gradient, slope)
 
     rows = lax.map(row, jnp.stack([along, across])) / (_STEEP * context.speed) ** 2
     # On the boundary it need not be: the speeds may well be complex outside.
-    inside = clearance(law, wave.right)[0] > _ACROSS
+    inside = clearance(law, wave.right)[0] > _SHORT
     return jnp.where(inside | np.array([[True], [False]]), rows, 0.0)
 
 
@@ -122,7 +99,7 @@ def _kink_row(context: Context, wave: Wave) -> Array:
 def _fan(context: Context, wave: Wave, accuracy: Accuracy, expand: Callable) -> Block:
     law = context.law
     ends = lax.map(lambda X: speeds(law, X).real, jnp.stack([wave.left, wave.right]))
-    course = fans.course(law, wave, ends[0], ends[1], accuracy)
+    course = course_of(law, wave, ends[0], ends[1], accuracy)
     if law.size == 1:
         # Any two states of a scalar law lie on one curve.
         return _block(jnp.array([[0.0, 1.0, 0.0, 0.0]]))
@@ -143,7 +120,7 @@ def _fan(context: Context, wave: Wave, accuracy: Accuracy, expand: Callable) -> 
     stable = (largest(spread) < _MAGNIFYING) & (
         largest(landing - course.target) < wave.strength / 2
     )
-    unstable = course.reversible & ~stable & (wave.strength > _ACROSS) & (law.num_speeds == 2)
+    unstable = course.reversible & ~stable & (wave.strength > _SHORT) & (law.num_speeds == 2)
     return _block(rows, passage.noise, passage.out_of_steps)._replace(unstable=unstable)
 
 

@@ -2,9 +2,7 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -14,7 +12,7 @@ from .._numerics.dense import TINY, dot, norm, pick, select, sign, unit
 from .._numerics.march import March, Sample, Stages, march
 from .._types import Flag, Index, Scalar, State
 from .accuracy import Accuracy, Context, direction_noise
-from .chain import Wave
+from .course import LEVEL, Course
 
 # No step is longer, so that a logarithmic variable falls by a bounded factor in each.
 LONGEST_STEP = 1.0
@@ -22,107 +20,6 @@ LONGEST_STEP = 1.0
 _STALLED = 1e-4
 # The share of a fan that is left when it counts as caught in a funnel. Stiffness is its inverse.
 _FUNNEL = 0.01
-# The share of a transitional fan, next to its umbilic point, that is taken to be straight.
-_HEAD_START = 1e-8
-# Curves that part this fast toward an end are followed away from it, if its speeds are distinct.
-_PARTING = 2.0
-_DISTINCT = 1e-2
-# A fan that may not be one sets out along its chord, if the cosine to its tangent is above this.
-_STRAIGHT = 0.7
-# Below this share of its mean, the rate of a fan's speed does not show which way it goes.
-_LEVEL = 0.02
-
-
-class Course(NamedTuple):
-    """How to integrate a fan: as a rule, away from the end where its speed is better separated."""
-
-    source: State
-    target: State
-    family: Index
-    backward: Flag
-    head_start: State  # out of a singular source
-    heading: State
-    standoff: Scalar  # the distance from a singular target at which to stop
-    target_speed: Scalar
-    rise: Scalar  # of the speed, from the source to the target
-    reversible: Flag  # whether it could as well be followed from the target
-    drains: Flag
-
-    @property
-    def width(self) -> Scalar:
-        return jnp.abs(self.rise)
-
-
-def set_out(
-    law: Law, source: State, target: State, family: Index, rise: Scalar, straight: float = 1.0
-) -> State:
-    """The way in which a fan leaves its source: that in which its speed nears the target's.
-
-    Where two speeds come close a fan bends sharply, and can start at an obtuse angle to its chord.
-    """
-    chord = target - source
-    if law.num_speeds != 2:
-        return chord
-    wave, rate = nonlinearity(law, lax.stop_gradient(source), family)
-    sloped = jnp.abs(rate) * norm(chord) > _LEVEL * jnp.abs(rise)
-    bent = jnp.abs(dot(wave.right, unit(chord))) < straight
-    return lax.stop_gradient(jnp.where(sloped & bent, wave.right * sign(rate * rise), chord))
-
-
-def _spreading(law: Law, wave: Wave, at_right: Flag) -> Scalar:
-    """The rate at which neighbouring curves part on their way to one end, per length of the fan."""
-    X, other = select(at_right, (wave.right, wave.left), (wave.left, wave.right))
-    right, linear = jax.linearize(lambda X: characteristic(law, X, wave.left_family).right, X)
-    divergence = jnp.sum(jax.vmap(linear)(jnp.eye(law.size)) * np.eye(law.size))
-    return lax.stop_gradient(divergence * sign(dot(right, X - other)) * wave.strength)
-
-
-def course(
-    law: Law, wave: Wave, left_speeds: Array, right_speeds: Array, accuracy: Accuracy
-) -> Course:
-    family = wave.left_family
-    gaps = gap(left_speeds, family), gap(right_speeds, family)
-    edges = pick(left_speeds, family), pick(right_speeds, family)
-    width = jnp.abs(edges[1] - edges[0])
-    # A transitional fan is a separatrix. Curves near it close in on it away from the umbilic point,
-    # so it is followed outward, from any point close by.
-    outward = wave.umbilic_left | wave.umbilic_right
-    backward = jnp.where(outward, wave.umbilic_right, gaps[1] > gaps[0])
-    scale = jnp.maximum(jnp.maximum(*gaps), width) + TINY
-    reversible = ~outward & ~wave.resonant & (jnp.minimum(*gaps) > _DISTINCT * scale)
-    if law.num_speeds == 2:
-        # So is a fan that runs along a separatrix, and stops short of that point.
-        backward ^= lax.cond(
-            reversible & (jnp.minimum(*gaps) < 0.5 * jnp.maximum(*gaps)),
-            lambda: _spreading(law, wave, ~backward) > _PARTING,
-            lambda: jnp.asarray(False),
-        )
-        backward ^= reversible & wave.turned
-    source, target = select(backward, (wave.right, wave.left), (wave.left, wave.right))
-    source_gap, target_gap = select(backward, gaps[::-1], gaps)
-    share = jnp.where(
-        outward, jnp.clip(5 * source_gap / (target_gap + TINY), _HEAD_START, 0.3), 0.0
-    )
-    # At a coincidence the eigenvector has no derivative, and often no value.
-    singular = target_gap < accuracy.singular * scale
-    standoff = jnp.where(singular, accuracy.standoff * wave.strength, 0.0)
-    head_start, standoff = lax.stop_gradient((share * (target - source), standoff))
-    source_speed, target_speed = select(backward, edges[::-1], edges)
-    rise = target_speed - source_speed
-    heading = set_out(law, source, target, family, rise, _STRAIGHT)
-    return Course(
-        source,
-        target,
-        family,
-        backward,
-        head_start,
-        jnp.where(outward | (edges[1] < edges[0]), target - source, heading),
-        standoff,
-        target_speed,
-        rise,
-        reversible,
-        wave.drains,
-    )
 
 
 def _funnelled(
@@ -208,7 +105,7 @@ def _goal(
     distance, chord = norm(course.target - X), norm(course.target - course.source)
     lag = (course.target_speed - speed) * sign(course.rise)
     winds = (aside > accuracy.steering * chord) & (ahead < distance / 2) & (distance < 2 * chord)
-    winds &= (lag * chord > _LEVEL * course.width * distance) & ~trail.returned
+    winds &= (lag * chord > LEVEL * course.width * distance) & ~trail.returned
     remaining = jnp.where(winds, lax.stop_gradient(distance / 2), remaining)
     funnelled = _funnelled(law, course, X, slope, speed, separation)
     return jnp.where(funnelled, jnp.inf, remaining), funnelled | (level & ~winds)

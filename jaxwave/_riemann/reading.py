@@ -70,7 +70,10 @@ def propose(
     doubt: Scalar,
     capacity: int,
 ) -> Chain:
-    """A jump whose speed is within `doubt` corner widths of an eigenvalue is read as sonic."""
+    """A jump whose speed is within `doubt` corner widths of an eigenvalue is read as sonic.
+
+    Below a `doubt` of 1, a slow fan and a fast one that touch are taken to keep distinct speeds.
+    """
     layers = sharpen(context, ends, sharpness)
     runs, count = _runs(layers, 2 * capacity)
     corner, last_family = jnp.sqrt(layers.eps), context.law.num_speeds - 1

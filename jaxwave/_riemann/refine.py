@@ -32,6 +32,10 @@ _CLOSE = 1.5e-3
 _FAR = 1.5
 # Levenberg and Marquardt's damping, per unit of residual, so that it fades at a root.
 _DAMPING = 0.1
+# The change that is assumed before the first. A thorough solve is accurate even at this one.
+_UNKNOWN = 0.1
+# The further iterations for which a thorough solve bears with slow progress.
+_GRACE = 5
 
 
 class Linearisation(NamedTuple):
@@ -196,7 +200,7 @@ def refine(
 
     def iterate(s: Refined) -> Refined:
         predicting = (s.iterations == 0) & (reach > 0) & ~there
-        full = s.arrived & (s.change < jnp.where(thorough, 0.11, _CLOSE))
+        full = s.arrived & (s.change < jnp.where(thorough, 1.1 * _UNKNOWN, _CLOSE))
         weak = jnp.where(s.change < _CLOSE, WEAK, jnp.minimum(0.2 * s.change, 0.02))
         equations = linearise_chain(context, s.chain, accuracy_for(full, context.contrast), weak)
         matrix, residual = equations.rows[..., :-1], equations.rows[..., -1:]
@@ -209,7 +213,7 @@ def refine(
         arrived = s.arrived | (predicting & (share == 1) & ~detour)
         rough, exact = _settled(context, s, step, equations)
         converged = ~predicting & jnp.where(arrived, exact & full & (weak == WEAK), rough)
-        failed = _hopeless(s, step, 5 * thorough) & ~converged
+        failed = _hopeless(s, step, _GRACE * thorough) & ~converged
         chain = _corrected(context, s.chain, step, share)
         progress = change * share, s.iterations + 1
         moved = Refined(chain, arrived, converged, failed, *progress, equations.out_of_steps)
@@ -221,5 +225,5 @@ def refine(
         return select(again, s._replace(chain=s.chain._replace(links=links)), moved)
 
     no = jnp.asarray(False)
-    start = Refined(chain, there, no, no, jnp.asarray(0.1), jnp.asarray(0), no)
+    start = Refined(chain, there, no, no, jnp.asarray(_UNKNOWN), jnp.asarray(0), no)
     return lax.while_loop(lambda s: ~s.converged & ~s.failed, iterate, start)

@@ -10,7 +10,8 @@ from .._numerics.dense import dot, norm, sign, unit
 from .._numerics.march import Sample, Stages, march
 from .._types import Flag, Index, Scalar, State
 from .accuracy import Context, accuracy_for, direction_noise
-from .fans import LONGEST_STEP, set_out
+from .course import set_out
+from .fans import LONGEST_STEP
 
 # After a Newton step this short, one more gives the state and its first derivatives to rounding.
 _SETTLED = 1e-6
@@ -35,8 +36,8 @@ class _Bracket(NamedTuple):
 
 
 def state_in_fan(context: Context, fan: Fan, xi: Scalar) -> State:
-    rising = sign(fan.target_speed - fan.source_speed)
-    width = jnp.abs(fan.target_speed - fan.source_speed)
+    rise = fan.target_speed - fan.source_speed
+    rising = sign(rise)
     chord = lax.stop_gradient(norm(fan.target - fan.source))
 
     def field(X: State, heading: State) -> Sample:
@@ -68,7 +69,7 @@ def state_in_fan(context: Context, fan: Fan, xi: Scalar) -> State:
         field,
         goal,
         fan.source,
-        unit(set_out(context.law, fan.source, fan.target, fan.family, rising * width)),
+        unit(set_out(context.law, fan.source, fan.target, fan.family, rise)),
         tolerance=accuracy_for(True).step,
         first_step=LONGEST_STEP / 2,
         longest_step=LONGEST_STEP,

@@ -12,10 +12,10 @@ from jaxtyping import Array, Bool, Float, Int
 from .._characteristics.pencil import characteristic, gap
 from .._numerics.dense import largest, norm, pick, put, select
 from .._types import Index, Scalar
-from . import fans, vacuum
+from . import junction, vacuum
 from .accuracy import Context, accuracy_for, speed_noise
 from .chain import FAN, VACUUM, Chain
-from .equations import across_coincidence
+from .course import runs_backward
 
 # A wave is left out if it is weaker than this, and than a thousandth of the strongest: such a wave
 # is the error of its neighbours.
@@ -79,12 +79,10 @@ def _place(context: Context, chain: Chain, i: Index, layout: Layout) -> Layout:
     )
     previous = chain.wave(i - 1)
     if law.num_speeds > 1:
-        # At a double speed, the mean of the two has all its digits and each alone only half.
         meets = gaps < accuracy_for(True).singular * fastest
-        along = lax.stop_gradient((wave.right - wave.left) / wave.strength)
         right = lax.cond(
             wave.resonant & meets[1],
-            lambda: across_coincidence(law, wave, wave.right, along)[1],
+            lambda: junction.double_speed(law, wave),
             lambda: edges[1],
         )
         left = jnp.where(previous.resonant & meets[0], pick(layout.edges, i - 1)[1], edges[0])
@@ -109,9 +107,9 @@ def _place(context: Context, chain: Chain, i: Index, layout: Layout) -> Layout:
         tails = lax.cond(wave.kind == VACUUM, lambda: vacuum.tails(law, wave), lambda: tails)
         inner = jnp.where(families == vacuum.GIVEN, tails.edge_speed, tails.cut_speed)
         edges = jnp.where(wave.kind == VACUUM, inner, edges)
-    route = fans.course(law, wave, ends.speeds[0], ends.speeds[1], accuracy_for(True))
+    backward, reversible = runs_backward(law, wave, gaps, jnp.abs(ends.speed[1] - ends.speed[0]))
     # A sample starts on an end itself, which an umbilic point does not allow.
-    backward = jnp.where(route.reversible, route.backward, gaps[1] > gaps[0])
+    backward = jnp.where(reversible, backward, gaps[1] > gaps[0])
     backward = put(layout.backward, i, backward)
     return Layout(put(layout.kind, i, kind), put(layout.edges, i, edges), backward, tails)
 
