@@ -7,6 +7,7 @@ the distance. A problem that falls short is run again on finer grids before it i
 """
 
 import sys
+from functools import partial
 
 import jax
 import numpy as np
@@ -15,17 +16,20 @@ import jaxwave as jw
 from benchmarks import command
 from benchmarks.problems import NAMES, draw
 
-GRIDS = 128, 512, 2048
+GRIDS = 128, 512, 2048, 8192
 # The distance must fall to this share of that on the grid before, or below the floor.
 FALL, FLOOR = 0.65, 1e-4
 
 
-def distances(system, problem):
+central = partial(jw.simulate, throw=False, progress=False)
+
+
+def distances(system, problem, simulate):
     """On finer and finer grids until they converge; none if the problem is refused."""
     solution = jw.solve(system, *problem, throw=False)
     found = []
     for cells in GRIDS if solution.result == jw.RESULTS.successful else ():
-        run = jw.simulate(system, *problem, cells=cells, throw=False, progress=False)
+        run = simulate(system, *problem, cells=cells)
         found.append(float(run.distance(solution)))
         if np.isnan(found[-1]) or converges(found):
             break
@@ -36,9 +40,9 @@ def converges(found):
     return len(found) > 1 and found[-1] < max(FALL * found[-2], FLOOR)
 
 
-def report(name, system, *problems):
+def report(name, system, *problems, simulate=central):
     rows = [jax.tree.map(lambda x, i=i: x[i], problems) for i in range(len(problems[0]))]
-    runs = {i: found for i, row in enumerate(rows) if (found := distances(system, row))}
+    runs = {i: found for i, row in enumerate(rows) if (found := distances(system, row, simulate))}
     good = [found for found in runs.values() if converges(found)]
     coarse, fine = np.median([found[:2] for found in good], axis=0) if good else (np.nan, np.nan)
     print(

@@ -8,11 +8,14 @@ change from halving the grid, plus a small floor.
 import json
 from pathlib import Path
 
+import jax
 import laws
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import jaxwave as jw
+from benchmarks import upwind
 
 FOLDER = Path(__file__).with_name("cases")
 EXACT, VISCOUS = (json.loads((FOLDER / f"{n}.json").read_text()) for n in ("exact", "viscous"))
@@ -69,3 +72,52 @@ def test_a_tail_that_is_right_only_half_way_is_not_certified():
     solution = jw.solve(laws.relativistic, gas, [0, 0, 0, 0], np.array([gamma]), throw=False)
     refused = solution.result == jw.RESULTS.no_admissible_solution
     assert refused or speed_error(solution, gamma) < 3e-6
+
+
+@pytest.mark.parametrize(
+    ("system", "args"),
+    [(laws.icdow, [0.1, -0.2, 0.9, -0.9, 0.6]), (laws.polymer, [0.5, 2.0, 0.2])],
+    ids=["icdow", "polymer"],
+)
+def test_an_upwind_simulation_converges_to_the_solution(system, args):
+    args, problems = np.array(args), np.ones((3, 2, 2 + len(system.algebraic)))
+    problems[..., :2] = np.random.default_rng(5).random((3, 2, 2))
+    for left, right in problems:
+        solution = jw.solve(system, left, right, args)
+        runs = [upwind.simulate(system, left, right, args, cells=cells) for cells in (64, 256)]
+        coarse, fine = (run.distance(solution) for run in runs)
+        assert fine < min(0.65 * coarse, 0.06)
+        assert np.abs(runs[1].states[-1] - solution.right).max() < 0.01
+
+
+def test_a_fan_may_wind_around_the_umbilic_point():
+    # Each fan leaves its end state at a wide angle to its chord, and turns sharply near the point.
+    args = np.array([1.83033, 0.51324])
+    solution = jw.solve(laws.quadratic, [-0.90111, -0.18638], [0.79339, 0.1881], args)
+    assert fan_error(laws.quadratic, args, solution, 0) < 1e-9
+    assert fan_error(laws.quadratic, args, solution, 1) < 1e-9
+
+
+def test_a_fan_may_start_at_a_right_angle_to_its_chord():
+    args = np.array([1.79381, 1.19883, 2.95527])
+    solution = jw.solve(laws.corey, [0.01789, 0.95535], [0.22645, 0.48575], args)
+    assert fan_error(laws.corey, args, solution, 1) < 1e-9
+
+
+def fan_error(system, args, solution, family):
+    """Against SciPy, which follows the fan of a family inward, with its speed as the time."""
+    jacobian = jax.jit(jax.jacfwd(system.flux))
+    hessian = jax.jit(jax.jacfwd(jacobian))
+
+    def slope(_, U):
+        values, vectors = np.linalg.eig(jacobian(U, args))
+        k = np.argsort(values)[family]
+        right, left = vectors[:, k], np.linalg.inv(vectors)[k]
+        return right / (left @ (np.asarray(hessian(U, args)) @ right) @ right)
+
+    waves = jax.tree.map(np.asarray, solution.waves)
+    (i,) = np.flatnonzero((waves.kind == jw.WaveKind.fan) & (waves.family == family))
+    xi = np.linspace(waves.left_speed[i], waves.right_speed[i], 11)[:: 1 - 2 * family]
+    end = (waves.left, waves.right)[family][i]
+    run = solve_ivp(slope, xi[[0, -1]], end, "DOP853", xi[:-1], rtol=1e-13, atol=1e-14)
+    return np.abs(solution.evaluate(xi[:-1]) - run.y.T).max()

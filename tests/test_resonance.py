@@ -113,12 +113,37 @@ def test_cases_b_and_c_are_the_two_forward_fans_from_the_locus():
         assert_allclose([v, piece.speeds], [(slope - 1) * u**2 / 2, slope * u], atol=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("a", "k", "slopes", "families"),
+    [
+        (2, -0.64, (1.6, 0.4), [0, 0]),
+        (2, -0.64, (0.4, 1.6), [1, 1]),
+        (2, -0.64, (1.6, 1.6), [0, 1]),
+        (1, 2, (2, 2), [0, 1]),
+    ],
+)
+def test_a_riemann_solution_goes_on_past_a_jordan_block(a, k, slopes, families):
+    def state(u):
+        return np.stack([u, 0.1 + (np.where(u < 0, *slopes) - a) * u**2 / 2], axis=-1)
+
+    solution = jw.solve(POLYNOMIAL, *state(np.array([-0.9, 0.3])), jordan(a, k))
+    assert solution.num_waves == 2 and solution.waves.family[:2].tolist() == families
+    assert_allclose(
+        [*solution.waves.right[0], solution.waves.right_speed[0]], [0, 0.1, 0], atol=1e-11
+    )
+    u = np.array([-0.8, -0.01, 0.01, 0.2])
+    assert_allclose(solution.evaluate(np.where(u < 0, *slopes) * u), state(u), atol=1e-10)
+
+
 def test_cases_d_and_e_are_fans_with_the_faster_speed():
     pieces = curve(jordan(-1, u5=0.2), [0, 0], 1, reach=0.5).pieces()
     assert summary(pieces) == ["fan 1 bounds"] * 2
     for piece in pieces:
-        u = piece.states[:, 0]
+        u, v = piece.states.T
         assert_allclose(piece.speeds, -u / 2 + np.sqrt(u**2 / 4 + u**4), atol=1e-9)
+        # The integral of dv/du = speed + u.
+        rise = np.sign(u) * ((u**2 + 1 / 4) ** 1.5 - 1 / 8) / 3
+        assert_allclose(v, u**2 / 4 + rise, atol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -293,6 +318,14 @@ def test_detached_composites_meet_where_their_base_is_an_inflection():
     for state, _, speed in meeting:
         assert_allclose([speed, _icdow_speeds(*state)[1]], fan.speeds[-1], atol=1e-6)
         assert abs(state[0] - fan.states[-1, 0]) > 0.1
+    # The two leave that point along the far eigenvector, which moves `y` with `s`.
+    for piece in detached:
+        for end, inner in (0, 1), (-1, -2):
+            if np.linalg.norm(piece.bases[end] - fan.states[-1]) < 1e-3:
+                state, chord = piece.states[end], piece.states[inner] - piece.states[end]
+                A, B = (jax.jacfwd(f)(state, ICDOW.parameters) for f in (ICDOW.F, ICDOW.G))
+                vector = np.linalg.svd(A - piece.speeds[end] * B)[2][-1]
+                assert abs(vector @ chord) > 0.999 * np.linalg.norm(chord)
     (double,) = [p for p in detached if np.allclose(p.states[:, 1:], p.bases[:, 1:], atol=1e-8)]
     assert_allclose(double.speeds, [_icdow_speeds(*U)[1] for U in double.states], atol=1e-8)
 

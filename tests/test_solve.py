@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import laws
 import numpy as np
+import orbit
 import pytest
 import textbook
 
@@ -188,11 +189,72 @@ def test_a_shock_may_cross_the_speed_of_an_absent_component():
     assert float(solution.waves.left_speed[0]) == pytest.approx(slope, rel=1e-10)
 
 
-def test_where_only_one_phase_moves_a_jump_stands_still():
-    residuals = {"residual_u": 0.17, "residual_v": 0.14, "residual_w": 0.19}
-    solution = jw.solve(jw.models.corey(), [0, 1], [0.14, 0.75], residuals)
+def three_phase(mobilities, exponents=(2, 2, 2), residuals=(0, 0, 0), gravity=(0, 0)):
+    names = jw.models.corey().parameters
+    values = [*mobilities, *exponents, *residuals, *gravity]
+    return jw.models.corey(**dict(zip(names, map(float, values), strict=True)))
+
+
+@pytest.mark.parametrize(
+    ("left", "right", "system"),
+    [
+        ([0, 1], [0.14, 0.75], three_phase(MOBILITIES, residuals=(0.17, 0.14, 0.19))),
+        (
+            [0, 0.94],
+            [0, 1],
+            three_phase(
+                (1.036, 0.541, 1.799), (2.9, 2.8, 2.6), (0.169, 0.055, 0.145), (0.09, 1.56)
+            ),
+        ),
+    ],
+)
+def test_where_only_one_phase_moves_a_jump_stands_still(left, right, system):
+    solution = jw.solve(system, left, right)
     assert set(kinds(solution)) == {"contact"}
     assert np.nanmax(np.abs(solution.waves.left_speed)) < 1e-12
+
+
+def test_a_slow_shock_may_cross_a_residual_saturation():
+    system = three_phase((0.901, 0.415, 1.122), (3.01, 3.07, 3.49), (0.1765, 0.172, 0.081))
+    left, right = np.array([0.181, 0.546]), np.array([0.028, 0.885])
+    solution = jw.solve(system, left, right)
+    assert kinds(solution) == ["shock", "shock"]
+    # Beyond the shock `u` does not move, so it has its right value and no flux.
+    slope = system.F(left, system.parameters)[0] / (left[0] - right[0])
+    assert float(solution.waves.left_speed[0]) == pytest.approx(float(slope), rel=1e-7)
+
+
+def test_a_fan_may_end_across_an_edge():
+    system = three_phase((0.995, 2.204, 0.664), (2.68, 2.67, 1.77), gravity=(1.99, -0.146))
+    solution = jw.solve(system, [0, 0], [0.1, 0.144])
+    assert kinds(solution) == ["shock", "fan"]
+    u, v = np.asarray(solution.waves.right[0])
+    assert abs(v) < 1e-12 and abs(solution.waves.left_speed[1]) < 1e-12
+    slope = system.F(np.array([u, 0]), system.parameters)[0] / u
+    assert float(solution.waves.left_speed[0]) == pytest.approx(float(slope), rel=1e-9)
+
+
+def test_a_stretch_at_one_speed_is_a_contact():
+    system = three_phase(
+        (0.726, 2.97, 2.282), residuals=(0.121, 0.166, 0.168), gravity=(-1.79, -0.18)
+    )
+    solution = jw.solve(system, [1, 0], [0.302, 0.576])
+    assert kinds(solution) == ["shock", "contact", "fan", "shock"]
+
+
+@pytest.mark.parametrize(
+    ("left", "right", "system"),
+    [
+        ([0.714, 0], [0.091, 0.151], three_phase((0.518, 1.577, 1.405), (3.055, 1.799, 3.476))),
+        ([0, 0], [0.483, 0.441], three_phase((1.571, 2.114, 0.714), gravity=(1.038, -1.116))),
+    ],
+)
+def test_a_curved_orbit_joins_the_saddles_of_a_transitional_shock(left, right, system):
+    solution = jw.solve(system, left, right)
+    index = kinds(solution).index("transitional_shock")
+    wave = jax.tree.map(lambda x: np.asarray(x[index]), solution.waves)
+    flux = jax.jit(lambda U: system.F(U, system.parameters))
+    assert orbit.gap(lambda U: np.asarray(flux(U)), wave.left, wave.left_speed, wave.right) < 2e-8
 
 
 def test_the_plain_path_gives_the_same_answers(monkeypatch):

@@ -46,6 +46,11 @@ class Context(eqx.Module):
     max_steps: int = eqx.field(static=True)  # along one curve
     fuse: bool = eqx.field(static=True)  # whether the law's functions can run in a fused call
 
+    @property
+    def standstill(self) -> Scalar:
+        """Speeds that differ by less may be the rounding errors of a flat flux."""
+        return 2e-11 * self.contrast * self.speed
+
 
 def speed_noise(speeds: Array, family: Index) -> Scalar:
     """The rounding error in a speed, relative to the fastest. It grows as others come near."""

@@ -29,8 +29,6 @@ _ROUGHLY_LOCAL = 0.03
 _SLAVED = 0.15
 # Integral curves can spread, and carry two integrations of one fan this much further apart.
 _SPREADING = 10.0
-# The rounding error in the speeds of a flat flux, as a share of the typical speed.
-_FLAT = 2e-11
 
 
 class Fault(enum.IntEnum):
@@ -85,7 +83,7 @@ def _edges(context: Context, wave: Wave, table: Array, i: Index, accuracy: Accur
     floor = context.speed * (1e-3 * context.contrast if left.size > 1 else 1.0)
     fastest = jnp.maximum(jnp.maximum(largest(left), largest(right)), floor)
     noise = speed_noise(left, wave.left_family) + speed_noise(right, wave.right_family)
-    slack = fastest * (accuracy.slack + noise) + _FLAT * context.contrast * context.speed
+    slack = fastest * (accuracy.slack + noise) + context.standstill
     return _Edges(left, right, own, fastest, slack)
 
 

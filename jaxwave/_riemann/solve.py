@@ -11,7 +11,6 @@ from jaxtyping import Array, ArrayLike
 
 from .._characteristics.pencil import Law
 from .._characteristics.scaling import Fit, clearance, fit, move_inside
-from .._numerics.dense import EPSILON
 from .._numerics.kernel import differentiable_kernel, staged_kernel
 from .._results import RESULTS, first_failure, raise_on_failure
 from .._system import System, as_args, as_state, check_shapes, without_defaults
@@ -31,6 +30,7 @@ class _Found(NamedTuple):
     scale: State
     logarithmic: Array
     speed: Scalar
+    contrast: Scalar
     vacuum: Array
     chain: Chain
     result: RESULTS
@@ -103,7 +103,8 @@ def _finish(s: search.Search) -> _Found:
     scale, speed = jnp.where(failed, 1.0, law.scale), jnp.where(failed, 1.0, s.context.speed)
     used = jnp.arange(chain.capacity + 1)[:, None] <= chain.count
     chain = chain.with_states(jnp.where(used & ~failed, chain.states, 0.0))
-    return _Found(scale, law.is_logarithmic & ~failed, speed, data.vacuum, chain, result, stats)
+    logarithmic, contrast = law.is_logarithmic & ~failed, jnp.where(failed, 1.0, s.context.contrast)
+    return _Found(scale, logarithmic, speed, contrast, data.vacuum, chain, result, stats)
 
 
 def _data(system: System, left: State, right: State) -> Array:
@@ -145,13 +146,15 @@ def _assemble(
     )
     ends = _coordinates(context.law, data, found.vacuum)
     chain = as_function_of_data(context, found.chain, ends)
-    layout = differentiable_kernel(lay_out, fuse=fuse)(context, chain)
+    # Slow waves beside fast ones are not to be taken for rounding errors.
+    graded = eqx.tree_at(lambda context: context.contrast, context, found.contrast)
+    layout = differentiable_kernel(lay_out, fuse=fuse)(graded, chain)
 
     states = context.law.state(chain.states)
     true_right = jnp.where(algebraic, states[chain.count], data[1])
     index = jnp.arange(capacity + 1)[:, None]
     states = jnp.where(index == 0, data[0], jnp.where(index >= chain.count, true_right, states))
-    waves, count = list_waves(chain, layout, states, 8 * EPSILON * found.speed)
+    waves, count = list_waves(chain, layout, states, graded.standstill)
     interior = Interior(context, chain, layout, states)
     right = jnp.where(algebraic, jnp.where(solved, true_right, jnp.nan), right)
     return Solution(found.result, count, waves, left, right, found.stats, interior)

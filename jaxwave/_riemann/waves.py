@@ -20,6 +20,8 @@ from .course import runs_backward
 # A wave is left out if it is weaker than this, and than a thousandth of the strongest: such a wave
 # is the error of its neighbours.
 _NO_STRENGTH = 2e-10
+# A fan this strong changes its speed by more than a rounding error, unless it is a contact.
+_NOTICEABLE = 1e-2
 
 
 class WaveKind(enum.IntEnum):
@@ -89,12 +91,17 @@ def _place(context: Context, chain: Chain, i: Index, layout: Layout) -> Layout:
         edges = jnp.stack([left, right])
 
     noise = speed_noise(ends.speeds[0], families[0]) + speed_noise(ends.speeds[1], families[1])
-    sonic = largest(ends.speed - wave.speed) <= fastest * (1e-6 * wave.strength + noise + 1e-14)
+    slack = fastest * (1e-6 * wave.strength + noise + 1e-14) + context.standstill
+    sonic = largest(ends.speed - wave.speed) <= slack
+    # Where a phase cannot move, an integral curve can be followed at one speed throughout.
+    flat = jnp.abs(edges[1] - edges[0]) < context.standstill
+    flat &= (wave.strength > _NOTICEABLE) & ~wave.drains
+    doubly_attached = wave.attached_left & wave.attached_right
     kinds = {
         WaveKind.vacuum: wave.kind == VACUUM,
+        WaveKind.contact: jnp.where(wave.kind == FAN, flat, sonic & ~doubly_attached),
         WaveKind.transitional_fan: wave.umbilic_left | wave.umbilic_right,
         WaveKind.fan: wave.kind == FAN,
-        WaveKind.contact: sonic & ~(wave.attached_left & wave.attached_right),
         WaveKind.transitional_shock: families[0] > families[1],
         WaveKind.overcompressive_shock: families[0] < families[1],
     }
