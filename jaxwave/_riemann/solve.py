@@ -140,21 +140,19 @@ def _assemble(
     context = Context(
         Law(system, args, found.scale, found.logarithmic),
         found.speed,
-        jnp.ones(()),
+        found.contrast,
         max_steps,
         fuse,
     )
     ends = _coordinates(context.law, data, found.vacuum)
     chain = as_function_of_data(context, found.chain, ends)
-    # Slow waves beside fast ones are not to be taken for rounding errors.
-    graded = eqx.tree_at(lambda context: context.contrast, context, found.contrast)
-    layout = differentiable_kernel(lay_out, fuse=fuse)(graded, chain)
+    layout = differentiable_kernel(lay_out, fuse=fuse)(context, chain)
 
     states = context.law.state(chain.states)
     true_right = jnp.where(algebraic, states[chain.count], data[1])
     index = jnp.arange(capacity + 1)[:, None]
     states = jnp.where(index == 0, data[0], jnp.where(index >= chain.count, true_right, states))
-    waves, count = list_waves(chain, layout, states, graded.standstill)
+    waves, count = list_waves(chain, layout, states, context.standstill)
     interior = Interior(context, chain, layout, states)
     right = jnp.where(algebraic, jnp.where(solved, true_right, jnp.nan), right)
     return Solution(found.result, count, waves, left, right, found.stats, interior)
