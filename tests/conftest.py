@@ -9,5 +9,17 @@ os.environ.setdefault(
 )
 
 import jax
+import pytest
 
 jax.config.update("jax_enable_x64", True)
+
+# These compile the same solvers, and together take longest.
+SHARING = {"test_certificate", "test_derivatives", "test_solve"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Keep each file, and the files that share solvers, in one of xdist's processes."""
+    for item in items:
+        name = item.path.stem
+        item.add_marker(pytest.mark.xdist_group("sharing" if name in SHARING else name))

@@ -119,5 +119,5 @@ def fan_error(system, args, solution, family):
     (i,) = np.flatnonzero((waves.kind == jw.WaveKind.fan) & (waves.family == family))
     xi = np.linspace(waves.left_speed[i], waves.right_speed[i], 11)[:: 1 - 2 * family]
     end = (waves.left, waves.right)[family][i]
-    run = solve_ivp(slope, xi[[0, -1]], end, "DOP853", xi[:-1], rtol=1e-13, atol=1e-14)
-    return np.abs(solution.evaluate(xi[:-1]) - run.y.T).max()
+    run = solve_ivp(slope, xi[[0, -1]], end, "DOP853", xi[1:-1], rtol=1e-13, atol=1e-14)
+    return np.abs(solution.evaluate(xi[1:-1]) - run.y.T).max()
