@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxwave as jw
+from jaxwave._numerics.kernel import differentiable_kernel
 
 KIND = jw.WaveKind
 MOBILITIES = [1.0, 0.5, 2.5]
@@ -103,3 +104,9 @@ def test_second_derivatives_match_the_closed_form_of_a_cubic_flux():
     x = jnp.array([1.1, 0.9])
     assert float(speed(x)) == pytest.approx(float(exact(x)), rel=1e-10)
     assert np.abs(jax.hessian(speed)(x) - jax.hessian(exact)(x)).max() < 1e-8
+
+
+def test_a_long_sum_has_a_gradient_inside_a_fused_call():
+    x = np.linspace(0, 1, 400)
+    total = differentiable_kernel(lambda x: jnp.sum(jnp.sin(x)), fuse=True)
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(x), np.cos(x), atol=1e-14)

@@ -46,9 +46,12 @@ def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
             yield from _equations(inner)
 
 
+def _size(equation: Any) -> int:
+    return max((int(np.prod(v.aval.shape)) for v in equation.invars), default=1)
+
+
 def _fusable(equation: Any) -> bool:
-    name = equation.primitive.name
-    size = max((np.prod(v.aval.shape) for v in equation.invars), default=1)
+    name, size = equation.primitive.name, _size(equation)
     limit = _LARGEST_FUSABLE_PRODUCT if name == "dot_general" else _LARGEST_FUSABLE_ARRAY
     return name in _FUSABLE and size <= limit
 
@@ -198,8 +201,17 @@ def perturb(operands: Any, moving: tuple[bool, ...]) -> tuple[Callable, jax.Arra
     return displaced, jnp.zeros(ends[-1])
 
 
-# Past this many tangents a kernel's arrays outgrow `_LARGEST_FUSABLE_ARRAY`, so they go in turns.
+# Tangents go in turns, few enough that no sum over them reaches the size of a library routine.
 _TANGENTS_AT_ONCE = 16
+_LIBRARY_SUM = 4096
+
+
+def _tangents_at_once(function: Callable, origin: jax.Array) -> int:
+    if origin.size <= 1:
+        return 1
+    equations = _equations(jax.make_jaxpr(function)(origin).jaxpr)
+    sums = [_size(e) for e in equations if e.primitive.name.startswith("reduce_")]
+    return max(1, min(origin.size, _TANGENTS_AT_ONCE, (_LIBRARY_SUM - 1) // max([1, *sums])))
 
 
 def forward_jacobian(function: Callable, origin: jax.Array) -> tuple[Any, Any]:
@@ -212,7 +224,7 @@ def forward_jacobian(function: Callable, origin: jax.Array) -> tuple[Any, Any]:
         tangent = (jnp.arange(origin.size) == index).astype(origin.dtype)
         return jax.jvp(function, (origin,), (tangent,))
 
-    width = max(1, min(origin.size, _TANGENTS_AT_ONCE))
+    width = _tangents_at_once(function, origin)
     turns = jnp.arange(max(1, -(-origin.size // width)) * width).reshape(-1, width)
 
     def arrange(columns: jax.Array) -> jax.Array:
