@@ -185,9 +185,10 @@ def _check_admissible(context: Context, wave: Wave, edges: _Edges, accuracy: Acc
     contact = law.size > 1 and lax.cond(sonic, degenerate, lambda: jnp.asarray(False))
 
     def check() -> Finding:
-        branch, sense = _local_branch(law, wave, 30 * edges.slack)
+        slack = 30 * edges.slack
+        branch, sense = _local_branch(law, wave, slack)
         local = branch.reached & (wave.left_family == wave.right_family)
-        dips = local & (branch.slowest < sense * wave.speed - 30 * edges.slack)
+        dips = local & (branch.slowest < sense * wave.speed - slack)
         admissible = local & ~dips
         if law.num_speeds == 2:
             admissible = lax.cond(

@@ -13,9 +13,9 @@ from .chain import Wave
 
 def _meeting(law: Law, wave: Wave, X: State) -> Pair:
     """The two families whose speeds meet at the right end of a wave."""
-    lower = jnp.minimum(wave.right_family, wave.next_family)
     if law.num_speeds == 2:
-        return pair(law, X, jnp.zeros_like(lower))
+        return pair(law, X, jnp.zeros((), int))
+    lower = jnp.minimum(wave.right_family, wave.next_family)
     near = speeds(law, X).real
     below, own, above = (pick(near, lower + shift) for shift in (-1, 0, 1))
     nearer_below = (lower > 0) & ((lower == law.num_speeds - 1) | (own - below < above - own))

@@ -161,13 +161,13 @@ def _leave(field: Field, rates: Array, forward: Flag, side: Scalar, tolerance: S
     """A point on the orbit that leaves a saddle: the left end forward, or the right backward."""
     sense = jnp.where(forward, 1.0, -1.0)
     pair = eigen.eigenpair(sense * rates, 1)
-    direction = pair.vector * side * sign(sense * dot(pair.vector, _outward(field, rates, forward)))
+    outward = _outward(field, rates, forward)
+    direction = pair.vector * side * sign(sense * dot(pair.vector, outward))
     # The error of a straight start is quadratic in its length, and then decays with the ratio of
     # the two rates. So a sonic end, which an orbit leaves only like 1/z, allows a long start.
     contraction = jnp.abs(pair.spectrum.real[0])
     ratio = contraction / (jnp.abs(pair.spectrum.real[1]) + 0.1 * contraction + TINY)
     end = field.project(jnp.where(forward, field.left, field.right))
-    outward = _outward(field, rates, forward)
 
     def point(reach: Scalar) -> Point:
         return end + reach * norm(field.chord) * direction
