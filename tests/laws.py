@@ -70,6 +70,19 @@ shallow_water = jw.System(
 )
 
 
+def _conserved_water(U, g):
+    return jnp.array([U[1], U[1] ** 2 / U[0] + g[0] * U[0] ** 2 / 2])
+
+
+def _conserved_gas(U, gamma):
+    rho, momentum, energy = U
+    u = momentum / rho
+    return u * U + (gamma - 1) * (energy - momentum * u / 2) * jnp.array([0, 1, u])
+
+
+conserved_water, conserved_gas = jw.System(_conserved_water), jw.System(_conserved_gas)
+
+
 def _gas(internal_energy, margins):
     def accumulation(U, args):
         rho, u, p = U

@@ -95,3 +95,15 @@ def test_speeds_out_of_order_fail():
 
     assert ending_at(slow + 0.01) == Fault.none
     assert ending_at(slow - 0.01) == Fault.out_of_order
+
+
+def test_a_momentum_that_the_tolerances_cannot_see_fails():
+    # These fans part and leave the bed dry. Joined at a tiny depth, each still lands within 1e-10
+    # in momentum, although the velocity there is far from right.
+    left, right = np.array([0.02, -0.007]), np.array([1.7, 12.0])
+    scale = jnp.array([0.2, 23.0])
+    law = Law(laws.conserved_water, np.array([6.0]), scale, jnp.array([True, False]))
+    left, middle, right = (law.coordinates(U) for U in (left, np.array([1e-10, 5e-11]), right))
+    context = Context(law, jnp.array(10.0), jnp.ones(()), 4096, False)
+    finding = certify(context, chain_of(left, (0, middle), (1, right)), jnp.array(True))
+    assert finding.fault == Fault.invalid

@@ -48,6 +48,12 @@ def test_complex_eigenvalues_are_told_from_real_ones(size):
     np.testing.assert_array_equal(found, np.abs(np.linalg.eigvals(M).imag).max(axis=1) > 0)
 
 
+@pytest.mark.parametrize("size", [2, 3, 4])
+def test_where_nothing_moves_all_speeds_are_exactly_zero(size):
+    found = batched(eigen.spectrum)(np.stack([np.zeros((size, size)), np.eye(size, k=1)]))
+    assert not found.real.any() and not found.imaginary.any()
+
+
 def test_a_kernel_with_a_while_loop_has_reverse_derivatives_of_second_order():
     def cube(x):
         return jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] * x), (0, x))[1]

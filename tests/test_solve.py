@@ -55,6 +55,13 @@ def test_states_inside_a_fan_have_ten_digits(right):
     assert np.abs(solution.evaluate(xi) - textbook.left_fan(left, 1.4, xi)).max() < 1e-10
 
 
+def test_a_cold_gas_has_its_fan_beside_a_vacuum():
+    solution = jw.solve(laws.euler, [336.475, 4.02e-7, 7.9e-13], [241.57, 1.163e-4, 6.93e-8], AIR)
+    assert kinds(solution) == ["fan", "vacuum", "fan"]
+    edges = 4.02e-7 + np.sqrt(1.4 * 7.9e-13 / 336.475) * np.array([-1, 5])
+    assert np.asarray(solution.waves.left_speed[:2]) == pytest.approx(edges, rel=1e-8)
+
+
 def test_a_mirrored_gas_has_the_mirrored_solution():
     rng, flip = np.random.default_rng(1), np.array([1, -1, 1])
     xi = np.linspace(-3, 3, 11) + 0.01

@@ -12,19 +12,22 @@ from .._numerics import dense, eigen
 from .._numerics.kernel import can_fuse
 from .._system import System, split_variables
 from .._types import Args, Index, Matrix, Scalar, State
+from .chart import Chart
 
 
 class Law(eqx.Module):
     """A system with its `args`, as a function of the coordinates `X`.
 
-    `U = scale X`, or `U = scale exp(X)` where `logarithmic`. Waves do not depend on the choice of
-    variables, so a solver that works in `X` needs no units in its norms and tolerances.
+    `W = scale X`, or `W = scale exp(X)` where `logarithmic`, and `U` is `W` unless there is a
+    `chart`. Waves do not depend on the choice of variables, so a solver that works in `X` needs no
+    units in its norms and tolerances.
     """
 
     system: System
     args: Args
     scale: State
     logarithmic: Bool[Array, " n"] | None = None
+    chart: Chart | None = None
 
     @property
     def size(self) -> int:
@@ -42,13 +45,24 @@ class Law(eqx.Module):
     def is_logarithmic(self) -> Bool[Array, " n"]:
         return jnp.zeros(self.size, bool) if self.logarithmic is None else self.logarithmic
 
-    def state(self, X: Array) -> Array:
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether `dG/dX` is sure to be."""
+        return self.system.accumulation is None and self.chart is None
+
+    def variables(self, X: Array) -> Array:
         if self.logarithmic is None:
             return self.scale * X
         return self.scale * jnp.where(self.logarithmic, jnp.exp(X * self.logarithmic), X)
 
+    def state_of(self, W: Array) -> Array:
+        return W if self.chart is None else self.chart.state(W)
+
+    def state(self, X: Array) -> Array:
+        return self.state_of(self.variables(X))
+
     def coordinates(self, U: Array) -> Array:
-        ratio = U / self.scale
+        ratio = (U if self.chart is None else self.chart.variables(U)) / self.scale
         if self.logarithmic is None:
             return ratio
         return jnp.where(self.logarithmic, jnp.log(jnp.where(self.logarithmic, ratio, 1.0)), ratio)
@@ -89,13 +103,14 @@ class Characteristic(NamedTuple):
 # Under `jit`, the many uses of a function share one trace.
 @eqx.filter_jit
 def pencil(law: Law, X: State) -> Pencil:
-    U = law.state(X)
-    stretch = law.scale if law.logarithmic is None else jnp.where(law.logarithmic, U, law.scale)
+    W = law.variables(X)
+    stretch = law.scale if law.logarithmic is None else jnp.where(law.logarithmic, W, law.scale)
 
-    def both(U: State) -> tuple[State, State]:
+    def both(W: State) -> tuple[State, State]:
+        U = law.state_of(W)
         return law.system.F(U, law.args), law.system.G(U, law.args)
 
-    (F, G), linear = jax.linearize(both, U)
+    (F, G), linear = jax.linearize(both, W)
     A, B = jax.vmap(linear, out_axes=1)(jnp.eye(law.size))
     return Pencil(F, G, A * stretch, B * stretch)
 
@@ -112,7 +127,7 @@ def deflate(law: Law, at: Pencil) -> tuple[Float[Array, "m m"], Float[Array, "n 
     removes the infinite eigenvalues exactly.
     """
     dynamic, algebraic = split_variables(law.system, law.size)
-    if law.system.accumulation is None:
+    if law.is_diagonal:
         return at.A / jnp.sum(at.B, axis=1, keepdims=True), jnp.eye(law.size)
     columns = jnp.stack([at.A[:, i] for i in dynamic], axis=1) if algebraic else at.A
     reduced = dense.solve(evolution_matrix(law, at), columns)

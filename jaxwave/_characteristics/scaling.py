@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool
 from .._numerics import dense, eigen
 from .._system import System, split_variables
 from .._types import Args, Flag, Index, Scalar, State
+from .chart import find_chart
 from .pencil import Law, deflate, evolution_matrix, pencil
 
 # States are kept this far inside the domain, so that rounding cannot hand the user's flux the
@@ -27,6 +28,8 @@ _SINGULAR = 1e-15
 _VACUUM = 1e-24
 # Double speeds split by the square root of a rounding error, and triple ones by the cube root.
 _COMPLEX = 2e-5
+# However much that is, speeds have not merged unless their spread has fallen by this factor.
+_MERGED = 1e-2
 
 
 class Probe(NamedTuple):
@@ -63,7 +66,7 @@ def _probe(law: Law, X: State) -> Probe:
     M = deflate(law, at)[0]
     real, imaginary = eigen.spectrum(M)
     volume = balanced_volume = jnp.zeros(())
-    if law.system.accumulation is not None:
+    if not law.is_diagonal:
         K = evolution_matrix(law, at)
         rows = jnp.max(jnp.abs(K), axis=1) + dense.TINY
         columns = jnp.max(jnp.abs(K) / rows[:, None], axis=0) + dense.TINY
@@ -97,10 +100,11 @@ def fit(system: System, args: Args, left: State, right: State) -> Fit:
     size that a wave in the others would give them.
     """
     size = left.size
-    ends = jnp.stack([left, right])
+    ends, chart = jnp.stack([left, right]), find_chart(system, args, (left + right) / 2)
+    ends = ends if chart is None else chart.variables(ends)
     magnitude = jnp.max(jnp.abs(ends), axis=0)
-    rough = Law(system, args, jnp.where(magnitude > 0, magnitude, 1.0))
-    middle = (left + right) / 2
+    rough = Law(system, args, jnp.where(magnitude > 0, magnitude, 1.0), None, chart)
+    middle = (ends[0] + ends[1]) / 2
     moved = middle * (1 + np.concatenate([_FAR * np.eye(size), -(1 + 1e-6) * np.eye(size)]))
     outside = jnp.any(lax.map(rough.margins, moved / rough.scale) < 0, axis=1)
     # A bounded variable, such as a saturation, has a natural size whatever happens at zero.
@@ -119,7 +123,10 @@ def fit(system: System, args: Args, left: State, right: State) -> Fit:
     # A density and a pressure may empty a state only together. A tracer has no part in that.
     passive = jnp.abs(zeroed.spread - centre.spread) < _VANISHED * centre.spread
     vanishes = (degenerate(zeroed) | (degenerate(drained) & amounts & ~passive)) & (middle != 0)
-    collapses = unbounded & (zeroed.complex | (zeroed.spread < _VANISHED * centre.spread))
+    # Rounding splits speeds that merge by much more than it moves them.
+    merged = jnp.clip(10 * _COMPLEX * zeroed.fastest / centre.spread, _VANISHED, _MERGED)
+    collapses = (zeroed.complex & ~centre.complex) | (zeroed.spread < merged * centre.spread)
+    collapses &= unbounded
     negligible = jnp.abs(at_ends.G) <= _VACUUM * jnp.abs(at_ends.G[::-1])
     negligible |= (at_ends.G[::-1] == 0) & (jnp.abs(at_ends.G) <= _VACUUM)
     emptied = jnp.any(vanishes & (jnp.abs(ends) <= _VACUUM * magnitude), axis=1)
@@ -139,7 +146,7 @@ def fit(system: System, args: Args, left: State, right: State) -> Fit:
     speed = jnp.where((size == 1) | (speed < 1e-9 * floor), jnp.maximum(speed, floor), speed)
     linear = _induced_sizes(rough, ends, logarithmic, at_ends, usable[:2] & ~vacuum, speed)
     geometric = jnp.sign(ends[0]) * jnp.prod(jnp.sqrt(jnp.abs(ends)), axis=0)
-    law = Law(system, args, jnp.where(logarithmic, geometric, linear), logarithmic)
+    law = Law(system, args, jnp.where(logarithmic, geometric, linear), logarithmic, chart)
     singular = centre.singular & jnp.all(at_ends.singular)
     can_drain = jnp.any(vanishes & logarithmic)
     speed = jnp.where(speed > 0, speed, 1.0)

@@ -77,7 +77,7 @@ def _bordered(M: Matrix, value: Scalar, vector: State) -> Array:
 def _eigenpair_near(M: Matrix, estimate: Scalar) -> tuple[Scalar, State]:
     size = M.shape[0]
     shifted = M - estimate * np.eye(size)
-    vector = lax.fori_loop(0, 2, lambda _, v: unit(solve(shifted, v)), jnp.asarray(_generic(size)))
+    vector = lax.fori_loop(0, 2, lambda _, v: unit(solve(shifted, v)), jnp.asarray(generic(size)))
     return estimate + dot(vector, dot(shifted, vector)), vector
 
 
@@ -112,8 +112,11 @@ def _cubic_spectrum(M: Matrix) -> Spectrum:
     imaginary = jnp.where(
         (p < 0) | (cosine > 2), radius * jnp.sqrt(jnp.sqrt(1 + cosine)), jnp.sqrt(-square)
     )
-    real = jnp.where((p < 0) | (cosine > 2), 0.0, real)
-    return Spectrum(mean + real, lax.stop_gradient(jnp.where(imaginary > 0, imaginary, 0.0)))
+    # The guard in the radius must not split a triple root, as where nothing moves.
+    triple = (jnp.abs(p) < 1e-170) & (cosine <= 2)
+    real = jnp.where((p < 0) | (cosine > 2) | triple, 0.0, real)
+    imaginary = jnp.where((imaginary > 0) & ~triple, imaginary, 0.0)
+    return Spectrum(mean + real, lax.stop_gradient(imaginary))
 
 
 def _space_eigenpair(M: Matrix, index: Index | int) -> Eigenpair:
@@ -122,11 +125,11 @@ def _space_eigenpair(M: Matrix, index: Index | int) -> Eigenpair:
     # Just off the eigenvalue, the adjugate projects on its eigenspace, even if that is a plane.
     spread = lax.stop_gradient(values.real[2] - values.real[0]) + 1e-30
     projector = adjugate((M - value * np.eye(3)) / spread - 1e-9 * np.eye(3))
-    vector = unit(dot(projector, dot(projector, _generic(3))))
+    vector = unit(dot(projector, dot(projector, generic(3))))
     return Eigenpair(value, vector, lax.stop_gradient(values))
 
 
-def _generic(size: int) -> np.ndarray:
+def generic(size: int) -> np.ndarray:
     """A vector that no symmetry makes orthogonal to an eigenvector."""
     return np.sin(1.0 + np.arange(size) ** 2)
 

@@ -6,6 +6,7 @@ A chain that fails gets a finding that says what is wrong and where, so that it 
 import enum
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -13,6 +14,7 @@ from jaxtyping import Array
 from .._characteristics.pencil import Law, gap, nonlinearity, speeds
 from .._characteristics.scaling import clearance, is_complex
 from .._numerics.dense import TINY, largest, pick, put, select
+from .._numerics.eigen import Spectrum, generic
 from .._types import Flag, Index, Scalar, State
 from . import fans, liu, orbits, vacuum
 from .accuracy import Accuracy, Context, accuracy_for, speed_noise
@@ -29,6 +31,9 @@ _ROUGHLY_LOCAL = 0.03
 _SLAVED = 0.15
 # Integral curves can spread, and carry two integrations of one fan this much further apart.
 _SPREADING = 10.0
+# The coordinates resolve a state if a nudge moves its mean speed by no more than this share.
+_NUDGE = 1e-6
+_RESOLVED = 1e-3
 
 
 class Fault(enum.IntEnum):
@@ -152,25 +157,37 @@ def _check_jump(context: Context, wave: Wave, edges: _Edges, accuracy: Accuracy)
     return finding, jnp.stack([wave.speed, wave.speed])
 
 
-def _check_vacuum(context: Context, wave: Wave, edges: _Edges) -> tuple:
-    invalid = ~vacuum.opens(context, wave, edges.slack)
+def _check_vacuum(context: Context, wave: Wave, edges: _Edges, outermost: Array) -> tuple:
+    # A tail is reported as part of the wave next to it, so there must be one.
+    given = jnp.stack([wave.left_family, wave.right_family]) == vacuum.GIVEN
+    invalid = jnp.any(outermost & ~given) | ~vacuum.opens(context, wave, edges.slack)
     return _finding(wave, (invalid, Fault.invalid)), jnp.array([jnp.inf, -jnp.inf])
 
 
 def _local_branch(law: Law, wave: Wave, slack: Scalar) -> tuple[liu.Branch, Scalar]:
     """Where two speeds cross within a shock, its branch has the shock's family at one end only.
 
-    With two speeds a travelling wave decides such a case. With more, both ends are tried.
+    With two speeds a travelling wave decides such a case. With more, both ends are tried, and then
+    the faster families on the left, since it can cross a speed on either side of its own.
     """
     if law.num_speeds <= 2:
         return liu.follow_branch(law, wave, jnp.ones(()), slack), jnp.ones(())
+
+    def sense(turn: Index) -> Scalar:
+        return jnp.where(turn == 1, -1.0, 1.0)
+
+    def walk(carry: tuple[liu.Branch, Index]) -> tuple[liu.Branch, Index]:
+        turn = carry[1]
+        ranked = wave._replace(left_family=wave.left_family + jnp.maximum(turn - 1, 0))
+        return liu.follow_branch(law, ranked, sense(turn), slack), turn + 1
+
     blank = liu.Branch(jnp.asarray(False), jnp.zeros(()), wave.left, jnp.zeros(()))
     branch, turns = lax.while_loop(
-        lambda carry: ~carry[0].reached & (carry[1] < 2),
-        lambda carry: (liu.follow_branch(law, wave, 1.0 - 2 * carry[1], slack), carry[1] + 1),
+        lambda carry: ~carry[0].reached & (carry[1] <= law.num_speeds - wave.left_family),
+        walk,
         (blank, jnp.asarray(0)),
     )
-    return branch, 3.0 - 2 * turns
+    return branch, sense(turns - 1)
 
 
 def _check_admissible(context: Context, wave: Wave, edges: _Edges, accuracy: Accuracy) -> Finding:
@@ -202,15 +219,33 @@ def _check_admissible(context: Context, wave: Wave, edges: _Edges, accuracy: Acc
     return lax.cond(contact, lambda: _finding(wave), check)
 
 
+def _check_state(context: Context, X: State, accuracy: Accuracy, final: Flag) -> tuple[Array, Flag]:
+    """Its speeds, and whether it is valid.
+
+    Where a density has all but vanished, a variable that vanished with it can be within every
+    tolerance and yet have no digit right. Its speeds then give it away.
+    """
+    law = context.law
+
+    def look(turn: Index, seen: Spectrum) -> Spectrum:
+        nearby = speeds(law, X + turn * _NUDGE * generic(law.size))
+        return jax.tree.map(lambda x, y: put(x, turn, y), seen, nearby)
+
+    thins = final & jnp.any(law.is_logarithmic)
+    blank = Spectrum(jnp.full((2, law.num_speeds), jnp.nan), jnp.zeros(2))
+    (real, nudged), (imaginary, _) = lax.fori_loop(0, 1 + thins, look, blank)
+    blurred = jnp.abs(jnp.mean(nudged - real)) > _RESOLVED * (context.speed + largest(real))
+    inside = clearance(law, X)[0] > -accuracy.balance
+    return real, inside & ~is_complex(real, imaginary) & jnp.all(jnp.isfinite(real)) & ~blurred
+
+
 def certify(context: Context, chain: Chain, final: Flag) -> Finding:
     """The gravest fault of a chain. Only a `final` one must name its contacts and coincidences."""
     law, accuracy = context.law, accuracy_for(final, context.contrast)
 
     def check_state(i: Index, carry: tuple[Array, Flag]) -> tuple[Array, Flag]:
-        X = pick(chain.states, i)
-        real, imaginary = speeds(law, X)
-        valid = (clearance(law, X)[0] > -accuracy.balance) & ~is_complex(real, imaginary)
-        return put(carry[0], i, real), carry[1] & valid & jnp.all(jnp.isfinite(real))
+        real, valid = _check_state(context, pick(chain.states, i), accuracy, final)
+        return put(carry[0], i, real), carry[1] & valid
 
     blank = jnp.zeros((chain.capacity + 1, law.num_speeds)), chain.count <= chain.capacity
     table, valid = lax.fori_loop(0, chain.count + 1, check_state, blank)
@@ -225,7 +260,7 @@ def certify(context: Context, chain: Chain, final: Flag) -> Finding:
         branches = [
             lambda: _check_fan(context, wave, edges, accuracy, final),
             lambda: _check_jump(context, wave, edges, accuracy),
-            lambda: _check_vacuum(context, wave, edges),
+            lambda: _check_vacuum(context, wave, edges, jnp.stack([i == 0, i == chain.count - 1])),
         ]
         finding, span = lax.switch(wave.kind - 1, branches)
         order = _finding(wave, (span[0] + edges.slack < last_speed, Fault.out_of_order))

@@ -80,8 +80,8 @@ class Field(NamedTuple):
         return Pencil(at.F - self.speed * at.G, at.G, at.A - self.speed * at.B, viscous)
 
     def _imbalance(self, X: State) -> State:
-        at, system = self._pencil(X), self.law.system
-        if system.accumulation is None and system.viscosity is None:
+        at = self._pencil(X)
+        if self.law.is_diagonal and self.law.system.viscosity is None:
             return (at.F - self.flux) / jnp.sum(at.B, axis=1)
         return solve(evolution_matrix(self.law, at), at.F - self.flux)
 
@@ -107,8 +107,7 @@ class Field(NamedTuple):
     def rates(self, X: State) -> Array:
         """The Jacobian of the velocity at an equilibrium."""
         at = self._pencil(X)
-        system = self.law.system
-        plain = system.accumulation is None and system.viscosity is not None
+        plain = self.law.is_diagonal and self.law.system.viscosity is not None
         return lax.stop_gradient(solve(at.B, at.A) if plain else deflate(self.law, at)[0])
 
 

@@ -128,7 +128,7 @@ def _state_at(solution: Solution, xi: Scalar) -> State:
         context, fan, finite, inside & (kind == FAN)
     )
     given = jnp.stack([chain.links.left_family[i], chain.links.right_family[i]]) < 0
-    in_vacuum = _in_vacuum(layout, given, finite)
+    in_vacuum = context.law.state_of(_in_vacuum(layout, given, finite))
     state = jnp.where(inside, jnp.where(kind == VACUUM, in_vacuum, in_fan), states[passed])
     return jnp.where((solution.result == RESULTS.successful) & ~jnp.isnan(xi), state, jnp.nan)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
+from .._characteristics.chart import Chart
 from .._characteristics.pencil import Law
 from .._characteristics.scaling import Fit, clearance, fit, move_inside
 from .._numerics.kernel import differentiable_kernel, staged_kernel
@@ -29,6 +30,7 @@ _ROUNDING = 1e-12
 class _Found(NamedTuple):
     scale: State
     logarithmic: Array
+    chart: Chart | None
     speed: Scalar
     contrast: Scalar
     vacuum: Array
@@ -104,7 +106,8 @@ def _finish(s: search.Search) -> _Found:
     used = jnp.arange(chain.capacity + 1)[:, None] <= chain.count
     chain = chain.with_states(jnp.where(used & ~failed, chain.states, 0.0))
     logarithmic, contrast = law.is_logarithmic & ~failed, jnp.where(failed, 1.0, s.context.contrast)
-    return _Found(scale, logarithmic, speed, contrast, data.vacuum, chain, result, stats)
+    chart = jax.tree.map(lambda x: jnp.where(failed, jnp.zeros_like(x), x), law.chart)
+    return _Found(scale, logarithmic, chart, speed, contrast, data.vacuum, chain, result, stats)
 
 
 def _data(system: System, left: State, right: State) -> Array:
@@ -138,7 +141,7 @@ def _assemble(
     solved = found.result == RESULTS.successful
     data = jnp.where(solved, _data(system, left, right), 0.0)
     context = Context(
-        Law(system, args, found.scale, found.logarithmic),
+        Law(system, args, found.scale, found.logarithmic, found.chart),
         found.speed,
         found.contrast,
         max_steps,
@@ -152,7 +155,7 @@ def _assemble(
     true_right = jnp.where(algebraic, states[chain.count], data[1])
     index = jnp.arange(capacity + 1)[:, None]
     states = jnp.where(index == 0, data[0], jnp.where(index >= chain.count, true_right, states))
-    waves, count = list_waves(chain, layout, states, context.standstill)
+    waves, count = list_waves(context, chain, layout, states)
     interior = Interior(context, chain, layout, states)
     right = jnp.where(algebraic, jnp.where(solved, true_right, jnp.nan), right)
     return Solution(found.result, count, waves, left, right, found.stats, interior)

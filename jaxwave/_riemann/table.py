@@ -32,7 +32,10 @@ def _rows(solution: "Solution") -> list[list[str]]:
     fastest = np.abs([waves.left_speed[:count], waves.right_speed[:count]]).max(initial=0)
     # A density or a pressure has its own digits, however small it is.
     law = solution._interior.context.law
-    sizes = [fastest, fastest, *np.where(law.is_logarithmic, 0.0, np.abs(law.scale))]
+    sizes = np.where(law.is_logarithmic, 0.0, np.abs(law.scale))
+    carrier, carried = (
+        (False, False) if law.chart is None else (law.chart.carrier, law.chart.carried)
+    )
     rows = [
         ["wave", "family", "from x/t", "to x/t", *solution.system.names(left.size)],
         ["(left state)", "", "", "", *(_number(value, 0.0) for value in left)],
@@ -41,7 +44,8 @@ def _rows(solution: "Solution") -> list[list[str]]:
         kind = WaveKind(waves.kind[i]).name.replace("_", " ")
         family = str(waves.family[i]) if waves.family[i] >= 0 else ""
         numbers = [waves.left_speed[i], waves.right_speed[i], *waves.right[i]]
-        rows.append([kind, family, *map(_number, numbers, sizes)])
+        density = np.where(carried, np.abs(np.sum(waves.right[i] * carrier)), 1.0)
+        rows.append([kind, family, *map(_number, numbers, [fastest, fastest, *sizes * density])])
     return rows
 
 

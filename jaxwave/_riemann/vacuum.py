@@ -23,6 +23,8 @@ from .fans import LONGEST_STEP
 
 # A tail starts after this distance at the latest, which keeps densities far from underflow.
 _LONGEST_FAN = 80.0
+# And after this at the earliest: a fan of no length has no direction for Newton's method.
+_SHORTEST_FAN = 0.1
 # How far the speed along a tail may be from the power law's, relative to a typical one.
 _TAIL_ERROR = 1e-6
 # A speed that changes this much less than the gap to the others does not change at all.
@@ -32,7 +34,7 @@ GIVEN = -1
 
 
 class Tail(NamedTuple):
-    """`U = limit + (cut - limit) t^exponent`, as `t` falls from 1 at the cut to 0 at the edge."""
+    """`W = limit + (cut - limit) t^exponent`, as `t` falls from 1 at the cut to 0 at the edge."""
 
     cut: State
     cut_speed: Scalar
@@ -69,7 +71,7 @@ def tail(law: Law, X: State, family: Index) -> Tail:
     limit = jnp.where(law.is_logarithmic, 0.0, law.scale * (X + direction / fading))
     flat = jnp.abs(rate) < _FLAT * jnp.abs(closing)
     edge_speed = speed + jnp.where(flat, 0.0, rate / decay)
-    return Tail(law.state(X), speed, limit, edge_speed, fading / decay)
+    return Tail(law.variables(X), speed, limit, edge_speed, fading / decay)
 
 
 def tails(law: Law, wave: Wave) -> Tail:
@@ -94,12 +96,13 @@ def opens(context: Context, wave: Wave, slack: Scalar) -> Flag:
     thin = jnp.all((both.exponent > 0) & jnp.isfinite(both.limit), axis=1)
     # A stiffened gas keeps energy and tension at no density, and so does not balance with a vacuum.
     near = lax.map(lambda t: t.state(t.edge_speed + 0.3 * (t.cut_speed - t.edge_speed)), both)
-    held = lax.map(lambda U: jnp.abs(law.system.G(U, law.args)), jnp.concatenate([near, both.cut]))
+    states = law.state_of(jnp.concatenate([near, both.cut]))
+    held = lax.map(lambda U: jnp.abs(law.system.G(U, law.args)), states)
     empties = jnp.all(held[:2] <= 0.7 * held[2:] + 1e-9 * largest(held[2:]), axis=1)
 
     def lag(tail: Tail) -> Scalar:
         def at(xi: Scalar) -> Scalar:
-            real = speeds(law, law.coordinates(tail.state(xi))).real
+            real = speeds(law, law.coordinates(law.state_of(tail.state(xi)))).real
             return jnp.where(tail.edge_speed > tail.cut_speed, real[0], real[-1]) - xi
 
         # The error can change sign along a tail, so one point would not do.
@@ -108,7 +111,8 @@ def opens(context: Context, wave: Wave, slack: Scalar) -> Flag:
 
     def carried(tail: Tail) -> Flag:
         """Whether a jump from the cut to the vacuum balances."""
-        F, G = (function(tail.cut, law.args) for function in (law.system.F, law.system.G))
+        U = law.state_of(tail.cut)
+        F, G = law.system.F(U, law.args), law.system.G(U, law.args)
         balanced = jnp.all(jnp.abs(F - tail.cut_speed * G) <= slack * jnp.abs(G))
         return balanced & (tail.edge_speed == tail.cut_speed)
 
@@ -130,7 +134,7 @@ def _drain(context: Context, X: State, family: Index, last_gap: Scalar) -> State
 
     def goal(Y: State, sample: Sample, _: None) -> tuple[Scalar, Flag]:
         travelled = norm(Y - X)
-        done = (travelled > _LONGEST_FAN) | ((sample.note < last_gap) & (travelled > 0))
+        done = (travelled > _LONGEST_FAN) | ((sample.note < last_gap) & (travelled > _SHORTEST_FAN))
         return jnp.asarray(LONGEST_STEP), done
 
     end = march(

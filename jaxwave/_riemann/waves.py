@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._characteristics.pencil import characteristic, gap
 from .._numerics.dense import largest, norm, pick, put, select
-from .._types import Index, Scalar
+from .._types import Index
 from . import junction, vacuum
 from .accuracy import Context, accuracy_for, speed_noise
 from .chain import FAN, VACUUM, Chain
@@ -134,7 +134,7 @@ def lay_out(context: Context, chain: Chain) -> Layout:
 
 
 def list_waves(
-    chain: Chain, layout: Layout, states: Array, rounding: Scalar
+    context: Context, chain: Chain, layout: Layout, states: Array
 ) -> tuple[Waves, Index]:
     """The waves that have strength, each fan run on to the end of its tail, and their number."""
     links, tails, index = chain.links, layout.tails, jnp.arange(chain.capacity)
@@ -143,9 +143,8 @@ def list_waves(
     # The states and edges next to a vacuum are those of the tails' ends, unless they are data.
     before = jnp.append(empty & (links.left_family != vacuum.GIVEN), False)
     after = jnp.append(False, empty & (links.right_family != vacuum.GIVEN))
-    states = jnp.where(
-        before[:, None], tails.limit[0], jnp.where(after[:, None], tails.limit[1], states)
-    )
+    limits = context.law.state_of(tails.limit)
+    states = jnp.where(before[:, None], limits[0], jnp.where(after[:, None], limits[1], states))
     left_speed = jnp.where(
         empty, tails.edge_speed[0], jnp.where(after[:-1], tails.edge_speed[1], layout.edges[:, 0])
     )
@@ -167,7 +166,8 @@ def list_waves(
     speeds = jnp.stack([left_speed[source], right_speed[source]], axis=1).ravel()
     fixed = lax.stop_gradient(speeds)
     # Nor should a standing wave lean to one side, since schemes sample the solution at x = 0.
-    ordered = lax.cummax(jnp.where(jnp.abs(fixed) < rounding, 0.0, fixed)) + (speeds - fixed)
+    standing = jnp.abs(fixed) < context.standstill
+    ordered = lax.cummax(jnp.where(standing, 0.0, fixed)) + (speeds - fixed)
     waves = Waves(layout.kind[source], family[source], left, right, ordered[::2], ordered[1::2])
     padding = Waves(0, -1, jnp.nan, jnp.nan, jnp.nan, jnp.nan)  # type: ignore[arg-type]
     return jax.vmap(select, in_axes=(0, 0, None))(index < count, waves, padding), count
