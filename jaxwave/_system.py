@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ._numerics.products import without_products
 from ._types import Args, State
 
 StateFunction = Callable[[State, Args], Any]
@@ -68,25 +69,29 @@ class System(eqx.Module):
 
     def F(self, U: State, args: Args) -> State:
         """The flux as a vector, whatever sequence or scalar the user's function returns."""
-        return _vector(self.flux(U, args))
+        return _evaluate(self.flux, U, args)
 
     def G(self, U: State, args: Args) -> State:
         """The accumulation as a vector."""
-        return U if self.accumulation is None else _vector(self.accumulation(U, args))
+        return U if self.accumulation is None else _evaluate(self.accumulation, U, args)
 
     def D(self, U: State, args: Args) -> jax.Array:
         """The viscosity as a matrix."""
-        if self.viscosity is None:
+        if (viscosity := self.viscosity) is None:
             return jnp.eye(U.size)
-        return jnp.atleast_2d(jnp.asarray(self.viscosity(U, args), float))
+        return jnp.atleast_2d(without_products(lambda U: jnp.asarray(viscosity(U, args), float), U))
 
     def margins(self, U: State, args: Args) -> jax.Array:
         """The margins of the domain as a vector of at least one entry."""
-        return jnp.ones(1) if self.domain is None else _vector(self.domain(U, args))
+        return jnp.ones(1) if self.domain is None else _evaluate(self.domain, U, args)
 
     def names(self, size: int) -> tuple[str, ...]:
         """The names of the variables, made up if the system has none."""
         return self.variables or tuple(f"U{index}" for index in range(size))
+
+
+def _evaluate(function: StateFunction, U: State, args: Args) -> jax.Array:
+    return without_products(lambda U: _vector(function(U, args)), U)
 
 
 def _vector(value: Any) -> jax.Array:

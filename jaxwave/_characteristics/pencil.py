@@ -11,16 +11,21 @@ from jaxtyping import Array, Bool, Float
 from .._numerics import dense, eigen
 from .._numerics.kernel import can_fuse
 from .._system import System, split_variables
-from .._types import Args, Index, Matrix, Scalar, State
+from .._types import Args, Flag, Index, Matrix, Scalar, State
 from .chart import Chart
+
+# A scalar law can be singular where it is empty, as `U^0.5` is. A fourth root of `U` smooths that,
+# and its least value stands for 1e-52 of the data.
+_ROOT = 4
+_LEAST_ROOT = 1e-13
 
 
 class Law(eqx.Module):
     """A system with its `args`, as a function of the coordinates `X`.
 
-    `W = scale X`, or `W = scale exp(X)` where `logarithmic`, and `U` is `W` unless there is a
-    `chart`. Waves do not depend on the choice of variables, so a solver that works in `X` needs no
-    units in its norms and tolerances.
+    `W` is `scale X`, or `scale exp(X)` where `logarithmic`, or `scale X^4` if `rooted`. `U` is `W`
+    unless there is a `chart`. Waves do not depend on the choice of variables, so a solver that
+    works in `X` needs no units in its norms and tolerances.
     """
 
     system: System
@@ -28,6 +33,7 @@ class Law(eqx.Module):
     scale: State
     logarithmic: Bool[Array, " n"] | None = None
     chart: Chart | None = None
+    rooted: Flag | None = None
 
     @property
     def size(self) -> int:
@@ -51,6 +57,8 @@ class Law(eqx.Module):
         return self.system.accumulation is None and self.chart is None
 
     def variables(self, X: Array) -> Array:
+        if self.rooted is not None:
+            X = jnp.where(self.rooted, X**_ROOT, X)
         if self.logarithmic is None:
             return self.scale * X
         return self.scale * jnp.where(self.logarithmic, jnp.exp(X * self.logarithmic), X)
@@ -63,6 +71,9 @@ class Law(eqx.Module):
 
     def coordinates(self, U: Array) -> Array:
         ratio = (U if self.chart is None else self.chart.variables(U)) / self.scale
+        if self.rooted is not None:
+            root = jnp.maximum(ratio, _LEAST_ROOT**_ROOT) ** (1 / _ROOT)
+            ratio = jnp.where(self.rooted, root, ratio)
         if self.logarithmic is None:
             return ratio
         return jnp.where(self.logarithmic, jnp.log(jnp.where(self.logarithmic, ratio, 1.0)), ratio)
@@ -83,7 +94,9 @@ class Law(eqx.Module):
             system = self.system
             return tuple(f(U, self.args) for f in (system.F, system.G, system.D, system.margins))
 
-        return can_fuse(everything, jax.ShapeDtypeStruct((self.size,), float))
+        # A Jacobian of the pencil: by a state, or by both ends and the speed of a planar orbit.
+        tangents = self.size * (2 * self.size + 1 if self.num_speeds == 2 else self.size)
+        return can_fuse(everything, jax.ShapeDtypeStruct((self.size,), float), tangents=tangents)
 
 
 class Pencil(NamedTuple):
@@ -105,6 +118,8 @@ class Characteristic(NamedTuple):
 def pencil(law: Law, X: State) -> Pencil:
     W = law.variables(X)
     stretch = law.scale if law.logarithmic is None else jnp.where(law.logarithmic, W, law.scale)
+    if law.rooted is not None:
+        stretch *= jnp.where(law.rooted, _ROOT * X ** (_ROOT - 1), 1.0)
 
     def both(W: State) -> tuple[State, State]:
         U = law.state_of(W)

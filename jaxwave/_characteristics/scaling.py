@@ -30,6 +30,10 @@ _VACUUM = 1e-24
 _COMPLEX = 2e-5
 # However much that is, speeds have not merged unless their spread has fallen by this factor.
 _MERGED = 1e-2
+# A size is at most this many times the distance over which the law changes entirely. But it shrinks
+# by no more than the second factor, or the rounding of a state would exceed the tolerances.
+_REACH = 10.0
+_CLOSEST_ZOOM = 1e-3
 
 
 class Probe(NamedTuple):
@@ -44,7 +48,7 @@ class Probe(NamedTuple):
     transport: Scalar  # the least |F| / |B| among the equations
     spread: Scalar
     complex: Flag
-    coupling: Array  # |M|, among the variables that are not algebraic
+    coupling: Array  # M, among the variables that are not algebraic
 
 
 class Fit(NamedTuple):
@@ -88,7 +92,7 @@ def _probe(law: Law, X: State) -> Probe:
         transport,
         spread,
         complex_,
-        jnp.abs(M),
+        M,
     )
 
 
@@ -130,11 +134,11 @@ def fit(system: System, args: Args, left: State, right: State) -> Fit:
     negligible = jnp.abs(at_ends.G) <= _VACUUM * jnp.abs(at_ends.G[::-1])
     negligible |= (at_ends.G[::-1] == 0) & (jnp.abs(at_ends.G) <= _VACUUM)
     emptied = jnp.any(vanishes & (jnp.abs(ends) <= _VACUUM * magnitude), axis=1)
-    vacuum = jnp.all(negligible, axis=1) & emptied
+    vacuum = jnp.all(negligible, axis=1) & emptied & (size > 1)
     ends = jnp.where(vacuum[:, None], ends[::-1], ends)
     logarithmic = (vanishes | collapses) & (jnp.sign(ends[0]) * jnp.sign(ends[1]) > 0)
 
-    usable = probes.finite & ~probes.singular
+    usable = probes.finite & ~probes.singular & jnp.isfinite(probes.fastest)
     speed = jnp.max(jnp.where(usable & (np.arange(size + 4) < 3), probes.fastest, 0.0))
     if size == 1:
         # The speed can be far greater between the states than at any of those points.
@@ -146,8 +150,16 @@ def fit(system: System, args: Args, left: State, right: State) -> Fit:
     speed = jnp.where((size == 1) | (speed < 1e-9 * floor), jnp.maximum(speed, floor), speed)
     linear = _induced_sizes(rough, ends, logarithmic, at_ends, usable[:2] & ~vacuum, speed)
     geometric = jnp.sign(ends[0]) * jnp.prod(jnp.sqrt(jnp.abs(ends)), axis=0)
-    law = Law(system, args, jnp.where(logarithmic, geometric, linear), logarithmic, chart)
+    if size > 1:
+        linear *= jnp.where(jnp.any(logarithmic), 1.0, _zoom(rough, ends, probes, linear))
+    scale, rooted = jnp.where(logarithmic, geometric, linear), None
     singular = centre.singular & jnp.all(at_ends.singular)
+    if size == 1:
+        empty = (ends[:, 0] == 0) & ~usable[:2] & jnp.isfinite(at_ends.F + at_ends.G)[:, 0]
+        rooted, at_ends = jnp.any(empty), at_ends._replace(finite=at_ends.finite | empty)
+        scale *= jnp.where(rooted, dense.sign(middle), 1.0)
+        singular &= ~rooted | (middle[0] != 0)
+    law = Law(system, args, scale, logarithmic, chart, rooted)
     can_drain = jnp.any(vanishes & logarithmic)
     speed = jnp.where(speed > 0, speed, 1.0)
     slowest = jnp.min(jnp.where(vacuum, jnp.inf, at_ends.spread))
@@ -155,12 +167,25 @@ def fit(system: System, args: Args, left: State, right: State) -> Fit:
     return Fit(law, speed, contrast, at_ends, singular, vacuum, can_drain)
 
 
+def _zoom(rough: Law, ends: Array, probes: Probe, sizes: State) -> Scalar:
+    """A factor for the sizes, where the zero of the variables is arbitrary and far away.
+
+    The law then changes over a small part of them, and its waves are stronger than they look.
+    """
+    dynamic = np.eye(rough.size)[split_variables(rough.system, rough.size)[0]]
+    units = dense.dot(dynamic, sizes / rough.scale)
+    M = probes.coupling[:3] * units / units[:, None]
+    change = dense.largest(M[:2] - M[2]) / dense.largest(M)
+    factor = _REACH * dense.largest((ends[1] - ends[0]) / sizes) / change
+    return jnp.where(factor > 0, jnp.clip(factor, _CLOSEST_ZOOM, 1.0), 1.0)
+
+
 def _induced_sizes(
     rough: Law, ends: Array, logarithmic: Array, probes: Probe, usable: Array, speed: Scalar
 ) -> State:
     """Each variable's size, where a change `dU_j` brings a change `M_ij dU_j / speed` in `U_i`."""
     embed = np.eye(rough.size)[:, split_variables(rough.system, rough.size)[0]]
-    rate = probes.coupling / (probes.fastest[:, None, None] + 1e-6 * speed + dense.TINY)
+    rate = jnp.abs(probes.coupling) / (probes.fastest[:, None, None] + 1e-6 * speed + dense.TINY)
     rate = jnp.where(usable[:, None, None], rate, 0.0)
     own = jnp.abs(ends) / rough.scale
     sizes = own
@@ -186,13 +211,15 @@ def move_inside(law: Law, X: State) -> State:
     """The state itself if it is in the domain, and otherwise a nearby one that is, or NaN."""
     if law.system.domain is None:
         return X
+    # Far from the origin, a shorter push would be lost in rounding.
+    margin = jnp.maximum(CLEARANCE, 4 * dense.EPSILON * dense.largest(X * ~law.is_logarithmic))
 
     def project(carry: tuple[State, Flag, Index]) -> tuple[State, Flag, Index]:
         X, _, count = carry
         distance, normal = clearance(law, X)
-        outside = distance < CLEARANCE / 2
+        outside = distance < margin / 2
         # In a corner, plain projections would alternate for ever: overshoot once the first is done.
-        push = (CLEARANCE - distance) * jnp.where(count > 0, 1.5, 1.0)
+        push = (margin - distance) * jnp.where(count > 0, 1.5, 1.0)
         return jnp.where(outside, X + push * normal, X), outside, count + 1
 
     start = (X, jnp.asarray(True), jnp.asarray(0))

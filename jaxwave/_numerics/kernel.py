@@ -28,15 +28,17 @@ except ImportError:
 _FUSABLE = frozenset(
     """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim
     cbrt ceil clamp closed_call concatenate cond convert_element_type copy copy_p cos cosh
-    custom_jvp_call div dot_general dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1
+    custom_jvp_call div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1
     floor gather ge gt integer_pow iota is_finite jit le le_to log log1p logistic lt lt_to max min
     mul ne neg not or pad pjit pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
     rem reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack
     stop_gradient sub tan tanh tile transpose unstack while xor""".split()  # noqa: SIM905
 )
-# Larger reductions and products are handed to library routines, which a kernel cannot call.
+# A sum of this many terms goes to a library routine, which a kernel cannot call.
+_LIBRARY_SUM = 4096
 _LARGEST_FUSABLE_ARRAY = 512
-_LARGEST_FUSABLE_PRODUCT = 49
+# Tangents go in turns, few enough that no sum over them reaches that size.
+_TANGENTS_AT_ONCE = 16
 
 
 def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
@@ -50,19 +52,23 @@ def _size(equation: Any) -> int:
     return max((int(np.prod(v.aval.shape)) for v in equation.invars), default=1)
 
 
+def _room_for_tangents(jaxpr: Jaxpr) -> int:
+    sums = [_size(e) for e in _equations(jaxpr) if e.primitive.name.startswith("reduce_")]
+    return (_LIBRARY_SUM - 1) // max([1, *sums])
+
+
 def _fusable(equation: Any) -> bool:
-    name, size = equation.primitive.name, _size(equation)
-    limit = _LARGEST_FUSABLE_PRODUCT if name == "dot_general" else _LARGEST_FUSABLE_ARRAY
-    return name in _FUSABLE and size <= limit
+    return equation.primitive.name in _FUSABLE and _size(equation) <= _LARGEST_FUSABLE_ARRAY
 
 
-def can_fuse(function: Callable, *operands: Any) -> bool:
-    """Whether a kernel may call this function of the user's."""
+def can_fuse(function: Callable, *operands: Any, tangents: int) -> bool:
+    """Whether a kernel may call this function of the user's, with that many tangents at once."""
     if xla_metadata_call is None or jax.default_backend() != "cpu":
         return False
     if os.environ.get("JAXWAVE_PLAIN", "0") != "0":
         return False
-    return all(map(_fusable, _equations(jax.make_jaxpr(function)(*operands).jaxpr)))
+    jaxpr = jax.make_jaxpr(function)(*operands).jaxpr
+    return all(map(_fusable, _equations(jaxpr))) and _room_for_tangents(jaxpr) >= tangents
 
 
 def _as_one_call(function: Callable) -> Callable:
@@ -201,17 +207,11 @@ def perturb(operands: Any, moving: tuple[bool, ...]) -> tuple[Callable, jax.Arra
     return displaced, jnp.zeros(ends[-1])
 
 
-# Tangents go in turns, few enough that no sum over them reaches the size of a library routine.
-_TANGENTS_AT_ONCE = 16
-_LIBRARY_SUM = 4096
-
-
 def _tangents_at_once(function: Callable, origin: jax.Array) -> int:
     if origin.size <= 1:
         return 1
-    equations = _equations(jax.make_jaxpr(function)(origin).jaxpr)
-    sums = [_size(e) for e in equations if e.primitive.name.startswith("reduce_")]
-    return max(1, min(origin.size, _TANGENTS_AT_ONCE, (_LIBRARY_SUM - 1) // max([1, *sums])))
+    room = _room_for_tangents(jax.make_jaxpr(function)(origin).jaxpr)
+    return max(1, min(origin.size, _TANGENTS_AT_ONCE, room))
 
 
 def forward_jacobian(function: Callable, origin: jax.Array) -> tuple[Any, Any]:

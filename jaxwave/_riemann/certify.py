@@ -34,6 +34,8 @@ _SPREADING = 10.0
 # The coordinates resolve a state if a nudge moves its mean speed by no more than this share.
 _NUDGE = 1e-6
 _RESOLVED = 1e-3
+# The most that a scalar law's speed counts for, in typical speeds.
+_FASTEST = 1e3
 
 
 class Fault(enum.IntEnum):
@@ -87,6 +89,9 @@ def _edges(context: Context, wave: Wave, table: Array, i: Index, accuracy: Accur
     own = jnp.stack([pick(left, wave.left_family), pick(right, wave.right_family)])
     floor = context.speed * (1e-3 * context.contrast if left.size > 1 else 1.0)
     fastest = jnp.maximum(jnp.maximum(largest(left), largest(right)), floor)
+    if left.size == 1:
+        # Where it is empty its speed can be infinite, and such a slack would check nothing.
+        fastest = jnp.minimum(fastest, _FASTEST * context.speed)
     noise = speed_noise(left, wave.left_family) + speed_noise(right, wave.right_family)
     slack = fastest * (accuracy.slack + noise) + context.standstill
     return _Edges(left, right, own, fastest, slack)

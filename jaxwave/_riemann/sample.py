@@ -61,7 +61,9 @@ def state_in_fan(context: Context, fan: Fan, xi: Scalar) -> State:
         back = bracket.short - bracket.here
         inside = (step < room + 1e-3 * close) & (step > back - 1e-3 * close)
         halfway = jnp.where(jnp.isfinite(bracket.past), (room + back) / 2, 0.8 * room)
-        settled = (jnp.abs(step) < close) & (bracket.last_step < close)
+        # Next to a point where the speed is singular, even steps that short converge slowly.
+        quick = jnp.abs(step) < 1e-3 * (bracket.last_step + 0.1 * close)
+        settled = quick & (bracket.last_step < close)
         return jnp.where(inside, step, lax.stop_gradient(halfway)), settled | (room - back < 1e-13)
 
     zero, far = jnp.zeros(()), jnp.asarray(jnp.inf)

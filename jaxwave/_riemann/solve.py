@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from .._characteristics.chart import Chart
 from .._characteristics.pencil import Law
 from .._characteristics.scaling import Fit, clearance, fit, move_inside
 from .._numerics.kernel import differentiable_kernel, staged_kernel
@@ -28,9 +27,7 @@ _ROUNDING = 1e-12
 
 
 class _Found(NamedTuple):
-    scale: State
-    logarithmic: Array
-    chart: Chart | None
+    coordinates: tuple  # the fields of the `Law` after its `args`
     speed: Scalar
     contrast: Scalar
     vacuum: Array
@@ -105,9 +102,12 @@ def _finish(s: search.Search) -> _Found:
     scale, speed = jnp.where(failed, 1.0, law.scale), jnp.where(failed, 1.0, s.context.speed)
     used = jnp.arange(chain.capacity + 1)[:, None] <= chain.count
     chain = chain.with_states(jnp.where(used & ~failed, chain.states, 0.0))
-    logarithmic, contrast = law.is_logarithmic & ~failed, jnp.where(failed, 1.0, s.context.contrast)
-    chart = jax.tree.map(lambda x: jnp.where(failed, jnp.zeros_like(x), x), law.chart)
-    return _Found(scale, logarithmic, chart, speed, contrast, data.vacuum, chain, result, stats)
+    contrast, bends = (
+        jnp.where(failed, 1.0, s.context.contrast),
+        (law.logarithmic, law.chart, law.rooted),
+    )
+    bends = jax.tree.map(lambda x: jnp.where(failed, jnp.zeros_like(x), x), bends)
+    return _Found((scale, *bends), speed, contrast, data.vacuum, chain, result, stats)
 
 
 def _data(system: System, left: State, right: State) -> Array:
@@ -140,16 +140,11 @@ def _assemble(
     fuse, algebraic, capacity = bare.fusable(), bare.is_algebraic, found.chain.capacity
     solved = found.result == RESULTS.successful
     data = jnp.where(solved, _data(system, left, right), 0.0)
-    context = Context(
-        Law(system, args, found.scale, found.logarithmic, found.chart),
-        found.speed,
-        found.contrast,
-        max_steps,
-        fuse,
-    )
+    law = Law(system, args, *found.coordinates)
+    context = Context(law, found.speed, found.contrast, max_steps, fuse)
     ends = _coordinates(context.law, data, found.vacuum)
     chain = as_function_of_data(context, found.chain, ends)
-    layout = differentiable_kernel(lay_out, fuse=fuse)(context, chain)
+    layout = differentiable_kernel(lay_out, fuse=fuse)(context, chain, lax.stop_gradient(data))
 
     states = context.law.state(chain.states)
     true_right = jnp.where(algebraic, states[chain.count], data[1])

@@ -32,7 +32,7 @@ def _rows(solution: "Solution") -> list[list[str]]:
     fastest = np.abs([waves.left_speed[:count], waves.right_speed[:count]]).max(initial=0)
     # A density or a pressure has its own digits, however small it is.
     law = solution._interior.context.law
-    sizes = np.where(law.is_logarithmic, 0.0, np.abs(law.scale))
+    sizes = np.where(law.is_logarithmic | bool(law.rooted), 0.0, np.abs(law.scale))
     carrier, carried = (
         (False, False) if law.chart is None else (law.chart.carrier, law.chart.carried)
     )

@@ -16,6 +16,7 @@ from . import junction, vacuum
 from .accuracy import Context, accuracy_for, speed_noise
 from .chain import FAN, VACUUM, Chain
 from .course import runs_backward
+from .outermost import limiting_speeds
 
 # A wave is left out if it is weaker than this, and than a thousandth of the strongest: such a wave
 # is the error of its neighbours.
@@ -63,6 +64,7 @@ class Layout(NamedTuple):
     edges: Float[Array, "waves 2"]
     backward: Bool[Array, " waves"]  # whether a fan is best integrated from its right end
     tails: vacuum.Tail  # of the vacuum, if there is one
+    limits: Float[Array, "2 m"]  # the speeds at data on the boundary
 
 
 def _place(context: Context, chain: Chain, i: Index, layout: Layout) -> Layout:
@@ -118,10 +120,12 @@ def _place(context: Context, chain: Chain, i: Index, layout: Layout) -> Layout:
     # A sample starts on an end itself, which an umbilic point does not allow.
     backward = jnp.where(reversible, backward, gaps[1] > gaps[0])
     backward = put(layout.backward, i, backward)
-    return Layout(put(layout.kind, i, kind), put(layout.edges, i, edges), backward, tails)
+    kind, edges = put(layout.kind, i, kind), put(layout.edges, i, edges)
+    return Layout(kind, edges, backward, tails, layout.limits)
 
 
-def lay_out(context: Context, chain: Chain) -> Layout:
+def lay_out(context: Context, chain: Chain, data: Array) -> Layout:
+    ends = jnp.stack([chain.wave(jnp.asarray(0)).left, chain.wave(chain.count - 1).right])
     size, capacity = context.law.size, chain.capacity
     states, ones = jnp.ones((2, size)), jnp.ones(2)
     blank = Layout(
@@ -129,6 +133,7 @@ def lay_out(context: Context, chain: Chain) -> Layout:
         jnp.zeros((capacity, 2)),
         jnp.zeros(capacity, bool),
         vacuum.Tail(states, ones, states, 2 * ones, states),
+        limiting_speeds(context.law, data, ends),
     )
     return lax.fori_loop(0, chain.count, lambda i, layout: _place(context, chain, i, layout), blank)
 
@@ -164,10 +169,13 @@ def list_waves(
     left = jnp.concatenate([states[:1], right[:-1]])
     # The certificate allows speeds to be out of order by a rounding error. Users should see none.
     speeds = jnp.stack([left_speed[source], right_speed[source]], axis=1).ravel()
-    fixed = lax.stop_gradient(speeds)
+    limits = layout.limits.T[family[source]]
+    outer = jnp.stack([index == 0, index == count - 1], axis=1) & jnp.isfinite(limits)
+    outer &= (layout.kind[source] == WaveKind.fan)[:, None] & ~jnp.any(empty)
+    fixed = lax.stop_gradient(jnp.where(outer.ravel(), limits.ravel(), speeds))
     # Nor should a standing wave lean to one side, since schemes sample the solution at x = 0.
     standing = jnp.abs(fixed) < context.standstill
-    ordered = lax.cummax(jnp.where(standing, 0.0, fixed)) + (speeds - fixed)
+    ordered = lax.cummax(jnp.where(standing, 0.0, fixed)) + (speeds - lax.stop_gradient(speeds))
     waves = Waves(layout.kind[source], family[source], left, right, ordered[::2], ordered[1::2])
     padding = Waves(0, -1, jnp.nan, jnp.nan, jnp.nan, jnp.nan)  # type: ignore[arg-type]
     return jax.vmap(select, in_axes=(0, 0, None))(index < count, waves, padding), count
