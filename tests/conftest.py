@@ -1,3 +1,4 @@
+import gc
 import os
 
 # The tests spend most of their time compiling, and unoptimised machine code takes half as long to
@@ -12,6 +13,8 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# Traces are millions of objects that live on, and each full collection would walk them all.
+gc.set_threshold(200_000, 50, 50)
 
 # These compile the same solvers, and together take longest.
 SHARING = {"test_certificate", "test_derivatives", "test_solve"}
@@ -23,3 +26,12 @@ def pytest_collection_modifyitems(items):
     for item in items:
         name = item.path.stem
         item.add_marker(pytest.mark.xdist_group("sharing" if name in SHARING else name))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _compile_once_in_a_run(tmp_path_factory, worker_id):
+    """Let each process load what the other has compiled. Nothing is kept for the next run."""
+    if worker_id != "master":
+        folder = tmp_path_factory.getbasetemp().parent / "compiled"
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 3.0)

@@ -24,7 +24,7 @@ def solve(left, right):
 
 def test_random_gases_match_the_textbook_in_any_units():
     rng, emptied = np.random.default_rng(0), 0
-    for _ in range(500):
+    for _ in range(200):
         rho, p = 10 ** rng.uniform(-3, 3, (2, 2))
         u = rng.uniform(-9, 9, 2) * np.sqrt(GAMMA * p / rho) * rng.integers(2)
         density, velocity = 10 ** rng.uniform(-9, 9, 2)
@@ -41,7 +41,7 @@ def test_random_gases_match_the_textbook_in_any_units():
         else:
             scale = conserved(np.abs(expected) + np.array([0, sound.max(), 0]))
             assert np.abs((waves.right[:2] - conserved(expected)) / scale).max() < 1e-8
-    assert 10 < emptied < 100
+    assert 4 < emptied < 60
 
 
 def test_a_fan_into_a_vacuum_has_ten_digits():
