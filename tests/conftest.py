@@ -17,7 +17,7 @@ jax.config.update("jax_enable_x64", True)
 gc.set_threshold(200_000, 50, 50)
 
 # These compile the same solvers, and together take longest.
-SHARING = {"test_certificate", "test_derivatives", "test_solve"}
+SHARING = {"test_cases", "test_certificate", "test_derivatives", "test_solve"}
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -26,12 +26,3 @@ def pytest_collection_modifyitems(items):
     for item in items:
         name = item.path.stem
         item.add_marker(pytest.mark.xdist_group("sharing" if name in SHARING else name))
-
-
-@pytest.fixture(scope="session", autouse=True)
-def _compile_once_in_a_run(tmp_path_factory, worker_id):
-    """Let each process load what the other has compiled. Nothing is kept for the next run."""
-    if worker_id != "master":
-        folder = tmp_path_factory.getbasetemp().parent / "compiled"
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 3.0)

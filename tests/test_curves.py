@@ -257,6 +257,7 @@ def test_points_and_events_have_the_derivatives_of_their_differences():
     assert_allclose(jax.jacrev(outputs)(x).T, differences, atol=2e-6)
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_an_event_survive_a_failed_member_of_the_batch():
     system = jw.System(
         lambda U, m: U**2 / (U**2 + m * (1 - U) ** 2), domain=lambda U, m: [U, 1 - U]

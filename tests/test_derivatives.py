@@ -46,7 +46,9 @@ def differences(function, x, step=2e-5):
         ("corey", PAPER[:2], PAPER[2:4], MOBILITIES, "fan shock shock"),
         ("corey", [0.9, 0.05], [0.1, 0.2], MOBILITIES, "fan shock fan shock"),
         ("corey", PAPER[:2], [0.2, 0.45], MOBILITIES, "transitional_shock"),
-        ("icdow", [0.95, 0.95, 1], [0.2, 0.05, 1], DENSITIES, "fan fan"),
+        pytest.param(
+            "icdow", [0.95, 0.95, 1], [0.2, 0.05, 1], DENSITIES, "fan fan", marks=pytest.mark.slow
+        ),
         ("euler", [1, 0.1, 1], [0.125, 0, 0.1], [1.4, 0], "fan contact shock"),
     ],
 )
@@ -92,6 +94,7 @@ def test_the_gradient_matches_differences_and_a_masked_failure_adds_nothing():
         assert np.array_equal(jax.grad(recovery)(x), np.zeros(7))
 
 
+@pytest.mark.slow
 def test_second_derivatives_match_the_closed_form_of_a_cubic_flux():
     # For the flux c q^3, the shock from a is attached to a fan at -a/2, and moves at 3 c a^2 / 4.
     def speed(x):

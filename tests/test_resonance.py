@@ -351,6 +351,7 @@ def _ends_and_slopes(start, family, args, direction):
         ("bifurcation", CROSSED, [-0.6, 0.0], 1),
     ],
 )
+@pytest.mark.slow
 def test_singular_events_have_the_derivatives_of_their_differences(event, args, start, family):
     # Each number changes in proportion to itself, so the zeros that make the case stay.
     rng, data = np.random.default_rng(0), (np.array(start), args)

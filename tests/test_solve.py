@@ -264,6 +264,7 @@ def test_a_curved_orbit_joins_the_saddles_of_a_transitional_shock(left, right, s
     assert orbit.gap(lambda U: np.asarray(flux(U)), wave.left, wave.left_speed, wave.right) < 2e-8
 
 
+@pytest.mark.slow
 def test_the_plain_path_gives_the_same_answers(monkeypatch):
     monkeypatch.setenv("JAXWAVE_PLAIN", "1")
     # A new function, so that it is traced anew.
