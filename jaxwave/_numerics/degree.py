@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, Literal
+
+from .replay import CALLS, called
 
 _CONSTANT, _LINEAR, _HIGHER = range(3)
 # Guards such as `maximum(depth, 1e-12)` count as linear.
@@ -14,7 +16,6 @@ _KEEP_DEGREE = frozenset(
     dynamic_slice gather max min neg reduce_sum reshape rev select_n slice split squeeze stack sub
     transpose unstack""".split()  # noqa: SIM905
 )
-_CALLS = frozenset({"jit", "pjit", "closed_call", "custom_jvp_call", "checkpoint"})
 
 
 class Form(NamedTuple):
@@ -42,8 +43,8 @@ def _walk(jaxpr: Jaxpr, inputs: Sequence[int]) -> tuple[list[int], bool]:
 
     for equation in jaxpr.eqns:
         name, degrees = equation.primitive.name, read(equation.invars)
-        if name in _CALLS:
-            outputs, inner = _walk(next(jaxprs_in_params(equation.params)), degrees)
+        if name in CALLS:
+            outputs, inner = _walk(called(equation).jaxpr, degrees)
             divides |= inner
         else:
             outputs = [_degree(equation, degrees) for _ in equation.outvars]

@@ -3,14 +3,15 @@
 XLA joins a matrix product to the sum that follows it, in a way that a fused call cannot emit.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
+
+from .replay import called, replay
 
 # With more terms than this, a product is better left to a library, on the plain path.
 _MOST_TERMS = 64
@@ -28,8 +29,7 @@ def _is_small_product(equation: Any) -> bool:
 def _holds_product(equation: Any) -> bool:
     if equation.primitive.name != "jit":
         return _is_small_product(equation)
-    inner: Jaxpr = next(jaxprs_in_params(equation.params))
-    return any(map(_holds_product, inner.eqns))
+    return any(map(_holds_product, called(equation).eqns))
 
 
 def _product(equation: Any, left: jax.Array, right: jax.Array) -> jax.Array:
@@ -51,27 +51,10 @@ def _product(equation: Any, left: jax.Array, right: jax.Array) -> jax.Array:
     return jnp.sum(terms, axis=tuple(range(output.ndim, len(shape))), dtype=output.dtype)
 
 
-def _replay(trace: ClosedJaxpr, inputs: Sequence) -> list:
-    jaxpr = trace.jaxpr
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*trace.consts, *inputs), strict=True))
-
-    bare = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
-
-    def read(variables: Sequence) -> list:
-        return [v.val if isinstance(v, Literal) else known[v] for v in variables]
-
-    for equation in jaxpr.eqns:
-        values = read(equation.invars)
-        if _is_small_product(equation):
-            outputs = [_product(equation, *map(jnp.asarray, values))]
-        elif _holds_product(equation):
-            outputs = _replay(equation.params["jaxpr"], values)
-        else:
-            operands = [v for v in equation.invars if not isinstance(v, Literal)]
-            alone = Jaxpr(operands, [], equation.outvars, [equation], debug_info=bare)
-            outputs = jaxpr_as_fun(ClosedJaxpr(alone, read(operands)))()
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return read(jaxpr.outvars)
+def _rewrite(equation: Any, operands: list) -> list | None:
+    if _is_small_product(equation):
+        return [_product(equation, *map(jnp.asarray, operands))]
+    return replay(called(equation), operands, _rewrite) if _holds_product(equation) else None
 
 
 def without_products(function: Callable[[jax.Array], jax.Array], U: jax.Array) -> jax.Array:
@@ -79,4 +62,4 @@ def without_products(function: Callable[[jax.Array], jax.Array], U: jax.Array) -
     if not isinstance(U, jax.core.Tracer):
         return function(U)
     trace = jax.make_jaxpr(function)(U)
-    return _replay(trace, [U])[0] if any(map(_holds_product, trace.eqns)) else function(U)
+    return replay(trace, [U], _rewrite)[0] if any(map(_holds_product, trace.eqns)) else function(U)

@@ -16,7 +16,7 @@ from .._characteristics.scaling import clearance, is_complex
 from .._numerics.dense import TINY, largest, pick, put, select
 from .._numerics.eigen import Spectrum, generic
 from .._types import Flag, Index, Scalar, State
-from . import fans, liu, orbits, vacuum
+from . import fans, kinks, liu, orbits, vacuum
 from .accuracy import Accuracy, Context, accuracy_for, speed_noise
 from .chain import JUMP, Chain, Wave
 from .course import course_of
@@ -82,10 +82,14 @@ class _Edges(NamedTuple):
     slack: Scalar
 
 
+def _views(law: Law) -> int:
+    """How many sets of speeds a junction has: on a kink, one for each of its waves."""
+    return 2 if law.size == 1 or kinks.count(law) else 1
+
+
 def _edges(context: Context, wave: Wave, table: Array, i: Index, accuracy: Accuracy) -> _Edges:
-    left, right = pick(table, i), pick(table, i + 1)
-    if context.law.size == 1:
-        left, right = (speeds(context.law, X).real for X in (wave.left, wave.right))
+    stride = _views(context.law)
+    left, right = pick(table, stride * i), pick(table, stride * i + 1)
     own = jnp.stack([pick(left, wave.left_family), pick(right, wave.right_family)])
     floor = context.speed * (1e-3 * context.contrast if left.size > 1 else 1.0)
     fastest = jnp.maximum(jnp.maximum(largest(left), largest(right)), floor)
@@ -120,11 +124,7 @@ def _check_fan(
     spots = jnp.stack([survey.falls_from.distance, survey.falls_to.distance])
     blur = meets & (largest(spots - survey.narrowest.distance) < 0.02 * survey.length)
     falls = survey.falls & (wave.strength > accuracy.balance) & ~blur
-    apart = (
-        wave.resonant
-        & (context.law.size > 1)
-        & (end_gaps[1] > 3 * accuracy.meeting * edges.fastest)
-    )
+    apart = wave.resonant & (end_gaps[1] > 3 * accuracy.meeting * edges.fastest)
     finding = _finding(
         wave,
         (invalid, Fault.invalid),
@@ -247,13 +247,19 @@ def _check_state(context: Context, X: State, accuracy: Accuracy, final: Flag) ->
 def certify(context: Context, chain: Chain, final: Flag) -> Finding:
     """The gravest fault of a chain. Only a `final` one must name its contacts and coincidences."""
     law, accuracy = context.law, accuracy_for(final, context.contrast)
+    stride = _views(law)
 
     def check_state(i: Index, carry: tuple[Array, Flag]) -> tuple[Array, Flag]:
-        real, valid = _check_state(context, pick(chain.states, i), accuracy, final)
+        X = pick(chain.states, i)
+        if stride == 2:
+            wave = chain.wave(i // 2)
+            X = jnp.where(i % 2 == 0, wave.left, wave.right)
+        real, valid = _check_state(context, X, accuracy, final)
         return put(carry[0], i, real), carry[1] & valid
 
-    blank = jnp.zeros((chain.capacity + 1, law.num_speeds)), chain.count <= chain.capacity
-    table, valid = lax.fori_loop(0, chain.count + 1, check_state, blank)
+    blank = jnp.zeros((stride * chain.capacity + 1, law.num_speeds)), chain.count <= chain.capacity
+    table, valid = lax.fori_loop(0, stride * (chain.count - 1) + 2, check_state, blank)
+    valid &= ~final | (largest(chain.links.inward) < accuracy.balance)
 
     def graver(worst: Finding, finding: Finding, i: Index) -> Finding:
         return select(finding.fault > worst.fault, finding._replace(index=i), worst)

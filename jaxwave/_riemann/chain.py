@@ -8,14 +8,15 @@ The families on the two sides of a junction then say what holds there:
 - they are equal, between a fan and a jump: the jump is attached, and moves at the fan's edge;
 - they do not rise, between two fans: the speeds coincide.
 
-In a scalar law a junction can also lie on a kink of the flux. It is then a
-constant state, whatever waves it joins.
+A junction can also be held on a kink of the flux. It is then a constant state, whatever waves it
+joins, unless it is flagged as resonant: there that attaches a jump to a fan along the kink.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -23,9 +24,10 @@ from .._numerics.dense import largest, norm, pick, put, select
 from .._types import Flag, Index, Scalar, State
 
 NONE, FAN, JUMP, VACUUM = range(4)
+SMOOTH = -1
 # Speeds this close, relative to the fastest, are one speed that rounding has split.
 _REPEATED = 1e-7
-# A scalar wave is seen from this far inside its ends, so that a kink there shows the wave's side.
+# A wave is seen from this far inside its ends, so that a kink there shows the wave's side.
 INWARD = 1e-13
 
 
@@ -36,9 +38,11 @@ class Link(NamedTuple):
     left_family: Int[Array, "..."]
     right_family: Int[Array, "..."]
     speed: Float[Array, "..."]  # of a jump
-    resonant: Bool[Array, "..."]  # whether it ends on a coincidence, or on a kink
+    resonant: Bool[Array, "..."]  # whether it ends on a coincidence
     right: Float[Array, "... n"]
     turned: Bool[Array, "..."]  # whether a fan is better followed from the other end than usual
+    kink: Int[Array, "..."]  # the switch on which it is held to end, or `SMOOTH`
+    inward: Float[Array, "... 2 n"]  # from each of its states to where it sees that from
 
 
 class Wave(NamedTuple):
@@ -58,6 +62,8 @@ class Wave(NamedTuple):
     next_family: Index
     drains: Flag  # whether a vacuum lies next to it
     turned: Flag
+    kink: Index
+    at_kinks: Bool[Array, " 2"]  # whether each end is held on one, or seen from beside one
 
     @property
     def strength(self) -> Scalar:
@@ -90,6 +96,7 @@ class Chain(NamedTuple):
     def tied(self) -> Bool[Array, " waves"]:
         """The waves that the structure could do without: those with no family to themselves."""
         shared = self.links.right_family[:-1] >= self.links.left_family[1:]
+        shared |= self.links.kink[:-1] != SMOOTH
         shared &= jnp.arange(1, self.capacity) < self.count
         transitional = self.links.left_family > self.links.right_family
         transitional &= (jnp.arange(self.capacity) < self.count) & (self.links.kind == JUMP)
@@ -102,36 +109,45 @@ class Chain(NamedTuple):
         link = jax.tree.map(lambda x: pick(x, i), self.links)
         return link._replace(kind=jnp.where((i >= 0) & (i < self.count), link.kind, NONE))
 
+    def kinks_of(self, i: Index) -> Int[Array, " 2"]:
+        """The switches on which a wave's two ends are held."""
+        return jnp.stack([jnp.where(i > 0, self.link(i - 1).kink, SMOOTH), self.link(i).kink])
+
     def wave(self, i: Index) -> Wave:
         before, link, after = self.link(i - 1), self.link(i), self.link(i + 1)
         left = jnp.where(i == 0, self.left, before.right)
-        right, resonant = link.right, _resonant(link, after)
+        inward = link.inward
         if left.size == 1:
-            inward = lax.stop_gradient(jnp.clip((right - left) / 4, -INWARD, INWARD))
-            left, right = left + inward, right - inward
-            resonant = link.resonant & (after.kind != NONE)
+            inward = jnp.clip((link.right - left) / 4, -INWARD, INWARD) * np.array([[1], [-1]])
+        left, right = jnp.stack([left, link.right]) + lax.stop_gradient(inward)
+        kink = jnp.where(after.kind == NONE, SMOOTH, link.kink)
+        held = jnp.stack([_on_kink(before) & (i > 0), kink != SMOOTH])
+        kinks = kink, held | jnp.any(link.inward != 0, axis=1)
         attached = _attached(before, link), _attached(link, after)
         umbilic = _transitional(before, link), _transitional(link, after)
-        rest = resonant, after.left_family, (before.kind == VACUUM) | (after.kind == VACUUM)
-        return Wave(*link[:4], left, right, *attached, *umbilic, *rest, link.turned)
+        drains = (before.kind == VACUUM) | (after.kind == VACUUM)
+        rest = _resonant(link, after), after.left_family, drains
+        return Wave(*link[:4], left, right, *attached, *umbilic, *rest, link.turned, *kinks)
 
 
 def _transitional(first: Link, second: Link) -> Flag:
-    return (first.kind == FAN) & (second.kind == FAN) & (second.left_family < first.right_family)
+    fans = (first.kind == FAN) & (second.kind == FAN) & ~_on_kink(first)
+    return fans & (second.left_family < first.right_family)
 
 
 def _resonant(first: Link, second: Link) -> Flag:
-    flagged = (first.kind == FAN) & (second.kind == FAN) & first.resonant
+    flagged = (first.kind == FAN) & (second.kind == FAN) & first.resonant & ~_on_kink(first)
     return flagged | _transitional(first, second)
 
 
 def _on_kink(link: Link) -> Flag:
-    return link.resonant & (link.right.size == 1)
+    return link.kink != SMOOTH
 
 
 def _attached(first: Link, second: Link) -> Flag:
     fan_and_jump = first.kind * second.kind == FAN * JUMP
-    return fan_and_jump & (first.right_family == second.left_family) & ~_on_kink(first)
+    same = first.right_family == second.left_family
+    return fan_and_jump & jnp.where(_on_kink(first), first.resonant, same)
 
 
 def link(
@@ -140,10 +156,12 @@ def link(
     right: State,
     speed: Scalar | float = 0.0,
     resonant: Flag | bool = False,
+    kink: Index | int = SMOOTH,
 ) -> Link:
-    kind, first, last = (jnp.asarray(x, int) for x in (kind, *families))
+    kind, first, last, kink = (jnp.asarray(x, int) for x in (kind, *families, kink))
     speed, resonant = jnp.asarray(speed, float), jnp.asarray(resonant, bool)
-    return Link(kind, first, last, speed, resonant, right, jnp.asarray(False))
+    inward = jnp.zeros((2, right.size))
+    return Link(kind, first, last, speed, resonant, right, jnp.asarray(False), kink, inward)
 
 
 def placeholder(speeds: Array, family: Index, X: State) -> Link:
@@ -162,11 +180,11 @@ def empty(left: State, capacity: int) -> Chain:
 
 def append(chain: Chain, new: Link) -> Chain:
     """Add a wave, unless its kind is `NONE`. Two jumps that are not of rising families become one,
-    and so do two fans of one family with no coincidence between them."""
+    and so do two fans of one family with no coincidence between them, unless a kink parts them."""
     last = chain.link(chain.count - 1)
-    jumps = (new.kind == JUMP) & (new.left_family <= last.right_family) & ~_on_kink(last)
+    jumps = (new.kind == JUMP) & (new.left_family <= last.right_family)
     fans = (new.kind == FAN) & (new.left_family == last.right_family) & ~last.resonant
-    merge = (last.kind == new.kind) & (jumps | fans)
+    merge = (last.kind == new.kind) & (jumps | fans) & ~_on_kink(last)
     start = jnp.where(chain.count > 1, pick(chain.links.right, chain.count - 2), chain.left)
     old, added = norm(last.right - start), norm(new.right - last.right)
     speed = (old * last.speed + added * new.speed) / (old + added)

@@ -81,6 +81,9 @@ def runs_backward(law: Law, wave: Wave, gaps: Array, width: Scalar) -> tuple[Fla
     backward = jnp.where(outward, wave.umbilic_right, gaps[1] > gaps[0])
     distinct = jnp.min(gaps) > _DISTINCT * jnp.maximum(jnp.max(gaps), width)
     reversible = ~outward & ~wave.resonant & distinct
+    # Past a kink the field is another, so a fan is followed away from one.
+    fleeing = reversible & (wave.at_kinks[0] != wave.at_kinks[1])
+    backward, reversible = jnp.where(fleeing, wave.at_kinks[1], backward), reversible & ~fleeing
     if law.num_speeds == 2:
         # So is a fan that runs along a separatrix, and stops short of that point.
         backward ^= lax.cond(
@@ -105,7 +108,8 @@ def course_of(
     source_speed, target_speed = jnp.where(backward, edges[::-1], edges)
     # At a coincidence the eigenvector has no derivative, and often no value.
     singular = accuracy.singular * (jnp.maximum(jnp.max(gaps), width) + TINY)
-    standoff = jnp.where(target_gap < singular, accuracy.standoff * wave.strength, 0.0)
+    edge = (target_gap < singular) | jnp.where(backward, *wave.at_kinks)
+    standoff = jnp.where(edge & (law.size > 1), accuracy.standoff * wave.strength, 0.0)
 
     outward, chord = wave.umbilic_left | wave.umbilic_right, target - source
     if law.num_speeds == 2:

@@ -11,15 +11,14 @@ from .._characteristics.pencil import Law, pencil
 from .._numerics.dense import EPSILON, TINY, largest, pick, put, select
 from .._types import Index, Scalar
 from .accuracy import Context
-from .chain import FAN, JUMP, Chain, append, empty, link
+from .chain import FAN, JUMP, SMOOTH, Chain, append, empty, link
+from .kinks import KINK
 
 _CELLS = 128
 # Uneven, so that no node falls on a kink at a round number, where autodiff gives neither slope.
 _SHARES = (np.arange(_CELLS + 1) + 0.1 * np.sin(np.arange(_CELLS + 1) * np.pi / _CELLS)) / _CELLS
 # Between states that are closer than this, rounding hides the curvature of the flux.
 _RESOLVED = 1e-4
-# The least jump of the speed that counts as a kink, relative to a typical speed.
-_KINK = 1e-4
 _HALVINGS = 46
 
 
@@ -43,7 +42,7 @@ def _snap_to_kinks(context: Context, nodes: _Nodes) -> tuple[_Nodes, Array]:
     straight = rises <= rounding
     beside = jnp.stack([jnp.append(False, straight[:-1]), jnp.append(straight[1:], False)], axis=1)
     beside &= ~straight[:, None]
-    suspect = (rises > 0.6 * around + _KINK * context.speed) | jnp.any(beside, axis=1)
+    suspect = (rises > 0.6 * around + KINK * context.speed) | jnp.any(beside, axis=1)
 
     def halve(ends: tuple[_Nodes, _Nodes], straight: Array) -> tuple[_Nodes, _Nodes]:
         low, high = ends
@@ -59,7 +58,7 @@ def _snap_to_kinks(context: Context, nodes: _Nodes) -> tuple[_Nodes, Array]:
         cell = tuple(_Nodes(*(pick(x, k) for x in nodes)) for k in (j, j + 1))
         low, high = lax.fori_loop(0, _HALVINGS, lambda _, c: halve(c, pick(beside, j)), cell)
         inside = jnp.minimum(jnp.abs(low.X - nodes.X[0]), jnp.abs(low.X - nodes.X[-1])) > 1e-11
-        kink = jnp.abs(high.speed - low.speed) > _KINK * context.speed
+        kink = jnp.abs(high.speed - low.speed) > KINK * context.speed
         found = inside & (kink | jnp.any(pick(beside, j)))
         low = select(pick(beside, j)[1], high, low)
         upper = jnp.abs(cell[1].X - low.X) < jnp.abs(low.X - cell[0].X)
@@ -89,7 +88,8 @@ def propose(context: Context, ends: Array, capacity: int) -> Chain:
         j = jnp.maximum(j, i + 1)
         kind = jnp.where(j > i + 1, JUMP, FAN)
         state = jnp.where(j == _CELLS, right, pick(nodes.X, j))[None]
-        return append(chain, link(kind, (0, 0), state, pick(slopes, j), pick(kinks, j))), j
+        kink = jnp.where(pick(kinks, j), 0, SMOOTH)
+        return append(chain, link(kind, (0, 0), state, pick(slopes, j), kink=kink)), j
 
     start = empty(ends[0], capacity), jnp.asarray(0)
     chain = lax.while_loop(lambda carry: carry[1] < _CELLS, extend, start)[0]

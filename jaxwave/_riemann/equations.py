@@ -1,7 +1,7 @@
 """The equations of one wave, linearised. The same ones serve every structure.
 
 A wave has `n` equations and one unknown of its own: a jump's speed, or a fan's length. Three more
-rows hold what its place in the chain adds: attachment on either side, a coincidence, a connection.
+rows hold what its place adds: attachment on either side, a coincidence, a connection, or a kink.
 """
 
 from collections.abc import Callable
@@ -15,12 +15,12 @@ from jaxtyping import Array, Float
 
 from .._characteristics.pencil import characteristic, pencil, speeds
 from .._characteristics.scaling import clearance
-from .._numerics.dense import TINY, dot, largest, put, select, unit
+from .._numerics.dense import TINY, dot, largest, norm, pick, put, select, unit
 from .._system import split_variables
 from .._types import Flag, Index, Scalar, State
-from . import fans, junction, orbits
+from . import fans, junction, kinks, orbits
 from .accuracy import Accuracy, Context
-from .chain import INWARD, Wave
+from .chain import INWARD, SMOOTH, Wave
 from .course import course_of
 
 EXTRA_ROWS = 3
@@ -85,15 +85,23 @@ def _coincidence_rows(context: Context, wave: Wave, expand: Callable) -> Array:
     return jnp.where(inside | np.array([[True], [False]]), rows, 0.0)
 
 
-def _kink_row(context: Context, wave: Wave) -> Array:
+def _switch_row(context: Context, wave: Wave) -> Array:
+    def switch(X: State) -> Scalar:
+        return pick(kinks.values(context.law, X), wave.kink)
+
+    value, gradient = value_and_jacobian(switch, wave.right)
+    row = _rows(jnp.zeros_like(gradient), jnp.zeros(()), gradient, value)
+    return row / lax.stop_gradient(norm(gradient))
+
+
+def _scalar_kink_row(context: Context, wave: Wave) -> Array:
     """The junction is where the tangents to the flux, from just on either side of it, cross."""
     junction = wave.right + lax.stop_gradient(INWARD * jnp.sign(wave.right - wave.left))
     ends = lax.map(lambda X: pencil(context.law, X), junction + np.array([[-_BESIDE], [_BESIDE]]))
     speeds = ends.A[:, 0, 0] / ends.B[:, 0, 0]
     F, G = ends.F[:, 0], ends.G[:, 0]
     crossing = (F[1] - F[0] - jnp.mean(speeds) * (G[1] - G[0])) / (speeds[1] - speeds[0])
-    row = _rows(jnp.zeros(1), jnp.zeros(()), jnp.ones(1), crossing / jnp.mean(ends.B))
-    return jnp.where(wave.resonant, row, 0.0)
+    return _rows(jnp.zeros(1), jnp.zeros(()), jnp.ones(1), crossing / jnp.mean(ends.B))
 
 
 def _fan(context: Context, wave: Wave, accuracy: Accuracy, expand: Callable) -> Block:
@@ -216,6 +224,11 @@ def linearise(
         lambda: _vacuum(context),
     ]
     block = lax.switch(wave.kind - 1, branches)
-    if context.law.size > 1:
+    law = context.law
+    if law.size > 1 and not kinks.count(law):
         return block
-    return block._replace(rows=put(block.rows, EXTRA_ROWS, _kink_row(context, wave)))
+    row = (_switch_row if law.size > 1 else _scalar_kink_row)(context, wave)
+    spare = law.size + 1 + wave.attached_right
+    return block._replace(
+        rows=jnp.where(wave.kink == SMOOTH, block.rows, put(block.rows, spare, row))
+    )

@@ -187,6 +187,7 @@ class _Record(NamedTuple):
     narrowest: Mark
     gap: Scalar
     margin: Scalar
+    foothold: Scalar  # the distance at which the last step forward began
     trail: _Trail
 
 
@@ -232,7 +233,9 @@ def _observe(record: _Record, stages: Stages, descent: Scalar, orientation: Scal
     narrower = pick(note.gap, i) < record.gap
     narrowest = select(narrower, Mark(pick(distance, i), pick(stages.X, i)), record.narrowest)
     least = jnp.minimum(record.gap, jnp.min(note.gap)), jnp.minimum(record.margin, note.margin[-1])
-    return _Record(*falls, narrowest, *least, _trail(record.trail, stages, -1))  # type: ignore[call-arg]
+    foothold = jnp.where(distance[-1] > distance[0], distance[0], record.foothold)
+    foothold = jnp.maximum(foothold, record.foothold)
+    return _Record(*falls, narrowest, *least, foothold, _trail(record.trail, stages, -1))  # type: ignore[call-arg]
 
 
 def survey(context: Context, course: Course, fastest: Scalar, accuracy: Accuracy) -> Survey:
@@ -281,7 +284,7 @@ def survey(context: Context, course: Course, fastest: Scalar, accuracy: Accuracy
             record, stages, accuracy.descent * fastest, orientation
         ),
         record=_Record(
-            Mark(far, source), Mark(zero, source), Mark(zero, source), far, far, _no_trail()
+            Mark(far, source), Mark(zero, source), Mark(zero, source), far, far, -far, _no_trail()
         ),
         blank_note=_Note(zero, zero, far, far),
     )
@@ -294,8 +297,11 @@ def survey(context: Context, course: Course, fastest: Scalar, accuracy: Accuracy
 
     record = end.record
     start, stop = from_left(record.falls_from), from_left(record.falls_to)
+    # A step may overshoot, and be taken back in part. To go back further is to have turned a corner
+    # the wrong way round, after which every rate has the wrong sign.
+    retreat = record.foothold - end.distance
     return Survey(
-        norm(_landing(course, end) - course.target) - 10 * end.noise,
+        jnp.maximum(norm(_landing(course, end) - course.target) - 10 * end.noise, retreat),
         length,
         jnp.isfinite(record.falls_from.distance),
         *select(course.backward, (stop, start), (start, stop)),

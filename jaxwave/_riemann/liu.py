@@ -89,11 +89,13 @@ def follow_branch(law: Law, wave: Wave, sense: Scalar, slack: Scalar) -> Branch:
     (speed, right, *_), rate = nonlinearity(law, start, wave.left_family)
     points = _POINTS if law.size > 1 else _SCALAR_POINTS
     longest = wave.strength / points
+    # On a kink itself, the last point could have the tangent of the other side.
+    shortfall = jnp.where(jnp.any(wave.at_kinks), 1e-3 * longest, 0.0)
     base = law.flux(wave.left), law.accumulation(wave.left)
 
     def advance(walk: _Walk) -> _Walk:
         last, branch = walk.point, walk.branch
-        ahead = dot(wave.right - last.X, last.tangent)
+        ahead = dot(wave.right - last.X, last.tangent) - shortfall
         final = (ahead < 1.3 * walk.step) & (norm(wave.right - last.X) < 2 * walk.step)
         point, converged, at = _correct(law, wave, base, last, jnp.where(final, ahead, walk.step))
         ends = (p._replace(speed=sense * p.speed, rate=sense * p.rate) for p in (last, point))

@@ -7,15 +7,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._numerics.dense import norm, pick, put, select
+from .._characteristics.pencil import speeds
+from .._numerics.dense import dot, norm, pick, put, select, sign
 from .._types import Flag, Index, Scalar
+from . import kinks
 from .accuracy import Context
-from .chain import FAN, JUMP, NONE, Chain, append, empty, link, placeholder
+from .chain import FAN, JUMP, NONE, SMOOTH, Chain, Wave, append, empty, link, placeholder
 from .viscous import CELLS, Layers, sharpen
 
 # Runs of cells with a smaller share of the path are the rounded corners of their neighbours. A
 # true wave that weak comes back as a placeholder, or as a repair.
 _FAINT = 0.008
+# A node this near a kink is on it, and a wave no more slanted than this runs along it.
+_AT_KINK = 2e-3
+_ALONG = 0.03
 
 
 class _Run(NamedTuple):
@@ -62,6 +67,48 @@ def _runs(layers: Layers, capacity: int) -> tuple[_Run, Index]:
     return lax.fori_loop(0, CELLS + 1, scan, (blank, zero, nothing))[:2]
 
 
+def _balanced(context: Context, chain: Chain) -> Chain:
+    """To hold a junction on a kink is one more equation, and the chain must make up for it.
+
+    A jump that ends there needs no connection of saddles. Between two families that both cross the
+    kink, a weak jump of the first goes on beyond it.
+    """
+    law = context.law
+
+    def add(step: Index, built: Chain) -> Chain:
+        i, filling = step // 2, step % 2 == 1
+        here, wave, after = chain.link(i), chain.wave(i), chain.wave(i + 1)
+        switches, normals = chain.kinks_of(i), kinks.surfaces(law, wave.right).normal
+        held = switches != SMOOTH
+
+        def slant(wave: Wave, end: int) -> Scalar:
+            return dot(wave.right - wave.left, pick(normals, switches[end])) / wave.strength
+
+        leaves = held[0] & ~(jnp.abs(slant(wave, 0)) < _ALONG)
+        family = jnp.where(leaves, wave.right_family, wave.left_family)
+        lax_shock = here._replace(left_family=family, right_family=family)
+        here = select((wave.left_family > wave.right_family) & jnp.any(held), lax_shock, here)
+
+        family, arriving = here.right_family, slant(wave, 1)
+        lacks = held[1] & (family < after.left_family) & (after.left_family <= after.right_family)
+        lacks &= jnp.minimum(jnp.abs(arriving), jnp.abs(slant(after, 1))) > _ALONG
+        X = wave.right + 2 * _AT_KINK * sign(arriving) * pick(normals, switches[1])
+        speed = pick(speeds(law, X).real, family)
+        beyond = link(jnp.where(lacks, JUMP, NONE), (family, family), X, speed)
+        return append(built, select(filling, beyond, here))
+
+    return lax.fori_loop(0, 2 * chain.count, add, chain._replace(count=jnp.asarray(0)))
+
+
+def _seen_along_kinks(context: Context, layers: Layers) -> tuple[Layers, Array]:
+    """The layers with one-sided speeds at the nodes that are on a kink, and the kink of each."""
+    if not kinks.count(context.law):
+        return layers, jnp.full(layers.xi.shape, SMOOTH)
+    nodes = layers.X, layers.speeds
+    nearby = lax.map(lambda node: kinks.nearest(context, *node, _AT_KINK), nodes)
+    return layers._replace(speeds=nearby.speeds), nearby.kink
+
+
 def propose(
     context: Context,
     ends: Array,
@@ -74,7 +121,7 @@ def propose(
 
     Below a `doubt` of 1, a slow fan and a fast one that touch are taken to keep distinct speeds.
     """
-    layers = sharpen(context, ends, sharpness)
+    layers, on_kink = _seen_along_kinks(context, sharpen(context, ends, sharpness))
     runs, count = _runs(layers, 2 * capacity)
     corner, last_family = jnp.sqrt(layers.eps), context.law.num_speeds - 1
 
@@ -108,9 +155,9 @@ def propose(
             & ((after.family < here.family) | ((after.family > here.family) & (doubt >= 1)))
             & touch(here, after)
         )
-        new = link(
-            here.kind, (families[0], families[1]), pick(layers.X, here.stop), speed, resonant
-        )
+        kink = jnp.where(after.kind != NONE, pick(on_kink, here.stop), SMOOTH)
+        right, resonant = pick(layers.X, here.stop), resonant & (kink == SMOOTH)
+        new = link(here.kind, (families[0], families[1]), right, speed, resonant, kink)
         return new, pick(layers.speeds, jnp.where(i < count, here.start, CELLS))
 
     def extend(carry: tuple[Chain, Index]) -> tuple[Chain, Index]:
@@ -133,4 +180,7 @@ def propose(
         lambda c: c[1] <= count, extend, (empty(ends[0], capacity), jnp.asarray(0))
     )
     fits = (chain.count > 0) & (chain.count <= capacity)
-    return chain.with_states(put(chain.states, chain.count, jnp.where(fits, layers.X[-1], jnp.nan)))
+    chain = chain.with_states(
+        put(chain.states, chain.count, jnp.where(fits, layers.X[-1], jnp.nan))
+    )
+    return _balanced(context, chain) if kinks.count(context.law) else chain

@@ -17,6 +17,7 @@ from .._characteristics.scaling import move_inside
 from .._numerics import dense
 from .._numerics.dense import TINY, largest, pick, put, select
 from .._types import Flag, Index, Scalar
+from . import kinks
 from .accuracy import Accuracy, Context, accuracy_for
 from .chain import Chain
 from .equations import EXTRA_ROWS, linearise, value_and_jacobian
@@ -36,6 +37,8 @@ _DAMPING = 0.1
 _UNKNOWN = 0.1
 # The further iterations for which a thorough solve bears with slow progress.
 _GRACE = 5
+# A state may be on a kink while it is within this share of the last change of it.
+_BLUR = 0.1
 
 
 class Linearisation(NamedTuple):
@@ -56,8 +59,14 @@ def linearise_chain(
 
     def add(i: Index, total: Linearisation) -> Linearisation:
         block = linearise(context, chain.wave(i), level, weak, expand)
+        rows = block.rows
+        if kinks.count(context.law):
+            # The law of the wave's own side, carried on to where its states are.
+            left, right = pick(chain.links.inward, i)
+            moved = dense.dot(rows[:, :size], left) + dense.dot(rows[:, size + 1 : -1], right)
+            rows -= moved[:, None] * np.eye(2 * size + 2)[-1]
         return Linearisation(
-            put(total.rows, i, block.rows),
+            put(total.rows, i, rows),
             total.noise + block.noise,
             total.out_of_steps | block.out_of_steps,
             put(total.unstable, i, block.unstable),
@@ -226,4 +235,16 @@ def refine(
 
     no = jnp.asarray(False)
     start = Refined(chain, there, no, no, jnp.asarray(_UNKNOWN), jnp.asarray(0), no)
-    return lax.while_loop(lambda s: ~s.converged & ~s.failed, iterate, start)
+    if not kinks.count(law):
+        return lax.while_loop(lambda s: ~s.converged & ~s.failed, iterate, start)
+
+    def iterate_and_look(s: Refined) -> Refined:
+        # The first round only looks.
+        s = lax.cond(
+            s.iterations < 0, lambda: s._replace(iterations=jnp.asarray(0)), lambda: iterate(s)
+        )
+        blur = jnp.where(s.converged & s.arrived, 0.0, _BLUR * s.change)
+        return s._replace(chain=kinks.one_sided(context, s.chain, blur))
+
+    start = start._replace(iterations=jnp.asarray(-1))
+    return lax.while_loop(lambda s: ~s.converged & ~s.failed, iterate_and_look, start)

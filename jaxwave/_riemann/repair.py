@@ -1,8 +1,5 @@
 """Change a chain's structure so that a fault goes away, as an active-set method would."""
 
-from typing import NamedTuple
-
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -10,10 +7,11 @@ from jaxtyping import Array
 from .._characteristics.pencil import gap, speeds
 from .._numerics.dense import dot, largest, pick, select, unit
 from .._types import Flag, Index, Scalar, State
-from . import orbits
+from . import kink_repair, kinks, orbits
 from .accuracy import Context
 from .certify import Fault, Finding
 from .chain import FAN, JUMP, NONE, Chain, Link, Wave, link, splice
+from .edits import Edit, edit
 from .refine import Refined
 
 # When Newton's method fails, a wave this weak that the structure can do without is on its way out.
@@ -23,21 +21,6 @@ _ASTRAY = 0.15
 _MISREAD = 0.2
 # The relative gap between two speeds at which a failed solve suggests a coincidence.
 _MEETING = 0.01
-
-
-class Edit(NamedTuple):
-    """Three waves, some of kind `NONE`, to stand in place of those from `start` up to `stop`."""
-
-    start: Index
-    stop: Index
-    links: Link
-    possible: Flag
-
-
-def _edit(start: Index, stop: Index, *links: Link, possible: Flag | bool = True) -> Edit:
-    padded = [*links, *[links[0]._replace(kind=jnp.asarray(NONE))] * (3 - len(links))]
-    stacked = jax.tree.map(lambda *x: jnp.stack(x), *padded)
-    return Edit(start, stop, stacked, jnp.asarray(possible))
 
 
 def _fan(
@@ -55,6 +38,8 @@ def _bridge_fall(context: Context, chain: Chain, wave: Wave, finding: Finding) -
 
     That is where the chord is tangent if the flux is cubic.
     """
+    if kinks.count(context.law):
+        finding = kink_repair.widened(context, wave, finding)
     i, (start, stop), (first, last) = finding.index, finding.shares, finding.points
     whole = (start <= 0.02) & (stop >= 0.98)
     margin = (stop - start) / 2
@@ -64,7 +49,7 @@ def _bridge_fall(context: Context, chain: Chain, wave: Wave, finding: Finding) -
     sampled = jnp.where(before, left, jnp.where(after, right, (wave.left + wave.right) / 2))
     speed = pick(speeds(context.law, sampled).real, wave.left_family)
     family = wave.left_family
-    bridged = _edit(
+    bridged = edit(
         i,
         i + 1,
         _fan(family, left, before),
@@ -80,7 +65,7 @@ def _bridge_fall(context: Context, chain: Chain, wave: Wave, finding: Finding) -
     at_right = wave.attached_right & (stop > 0.98) & folded_back(following, wave.right - first)
     at_left = wave.attached_left & (start < 0.02) & folded_back(previous, last - wave.left)
     end = jnp.where(at_right, following.right, wave.right)
-    unfolded = _edit(i - at_left, i + 1 + at_right, _fan(family, end))
+    unfolded = edit(i - at_left, i + 1 + at_right, _fan(family, end))
     return select((at_left | at_right) & ~whole, unfolded, bridged)
 
 
@@ -89,7 +74,7 @@ def _reconnect(wave: Wave, i: Index, saddle: State) -> Edit:
 
     If its node is sonic, that is the saddle: the jump leaves its fan, and is itself transitional.
     """
-    split = _edit(
+    split = edit(
         i,
         i + 1,
         link(JUMP, (wave.left_family, 0), saddle, wave.speed),
@@ -98,12 +83,12 @@ def _reconnect(wave: Wave, i: Index, saddle: State) -> Edit:
     )
     slow, fast = (wave.left_family + wave.right_family == total for total in (0, 2))
     sonic = (slow & wave.attached_left) | (fast & wave.attached_right)
-    detached = _edit(i, i + 1, link(JUMP, (1, 0), wave.right, wave.speed))
+    detached = edit(i, i + 1, link(JUMP, (1, 0), wave.right, wave.speed))
     return select(sonic & ~split.possible, detached, split)
 
 
 def _split_by_fan(wave: Wave, i: Index, X: State) -> Edit:
-    return _edit(i, i + 1, _jump(wave, X), _fan(wave.left_family, X), _jump(wave, wave.right))
+    return edit(i, i + 1, _jump(wave, X), _fan(wave.left_family, X), _jump(wave, wave.right))
 
 
 def _hand_back(context: Context, chain: Chain, wave: Wave, i: Index) -> Edit:
@@ -114,7 +99,7 @@ def _hand_back(context: Context, chain: Chain, wave: Wave, i: Index) -> Edit:
     previous = chain.link(i - 1)
     grown = previous._replace(kind=jnp.where(slower, previous.kind, NONE), right=wave.right)
     nothing = link(JUMP, (family, family), jnp.where(slower, wave.right, wave.left), speed)
-    return _edit(i - slower, i + 1, grown, nothing)
+    return edit(i - slower, i + 1, grown, nothing)
 
 
 def _collide(first: Wave, second: Wave, i: Index, saddle: State) -> Edit:
@@ -128,8 +113,8 @@ def _collide(first: Wave, second: Wave, i: Index, saddle: State) -> Edit:
     start, stop = i + ~jumps[0], i + 1 + jumps[1]
     right = jnp.where(jumps[1], second.right, first.right)
     families = first.left_family, second.right_family
-    merged = _edit(start, stop, link(JUMP, families, right, speed), possible=jumps[0] | jumps[1])
-    swapped = _edit(
+    merged = edit(start, stop, link(JUMP, families, right, speed), possible=jumps[0] | jumps[1])
+    swapped = edit(
         start,
         stop,
         link(JUMP, (families[0], families[0]), saddle, speed),
@@ -161,28 +146,29 @@ def _mend(context: Context, chain: Chain, finding: Finding) -> Edit:
     family = wave.left_family
     saddle = _saddle(context, wave, following, finding.fault)
     planar = context.law.num_speeds == 2
-    impossible = _edit(i, i + 1, _jump(wave, wave.right), possible=False)
+    impossible = edit(i, i + 1, _jump(wave, wave.right), possible=False)
     remedies = {
         Fault.no_profile: lambda: _reconnect(wave, i, saddle) if planar else impossible,
         Fault.liu: lambda: _split_by_fan(wave, i, point),
-        Fault.coincidence_inside: lambda: _edit(
+        Fault.coincidence_inside: lambda: edit(
             i,
             i + 1,
             _fan(family, point, resonant=True),
             _fan(family, wave.right, True, wave.resonant),
         ),
-        Fault.no_coincidence: lambda: _edit(i, i + 1, _fan(family, wave.right)),
+        Fault.no_coincidence: lambda: edit(i, i + 1, _fan(family, wave.right)),
         Fault.out_of_order: lambda: _collide(wave, following, i, saddle),
-        Fault.too_fast: lambda: _edit(i, i + 1, _fan(family, wave.left), _jump(wave, wave.right)),
-        Fault.too_slow: lambda: _edit(
+        Fault.too_fast: lambda: edit(i, i + 1, _fan(family, wave.left), _jump(wave, wave.right)),
+        Fault.too_slow: lambda: edit(
             i, i + 1, _jump(wave, wave.right), _fan(wave.right_family, wave.right)
         ),
-        Fault.expansion: lambda: _edit(i, i + 1, _fan(family, wave.right)),
+        Fault.expansion: lambda: edit(i, i + 1, _fan(family, wave.right)),
         Fault.falling: lambda: _bridge_fall(context, chain, wave, finding),
     }
     if context.law.num_speeds > 2:
         remedies[Fault.misnamed] = lambda: _hand_back(context, chain, wave, i)
-    return lax.switch(finding.fault, [remedies.get(fault, lambda: impossible) for fault in Fault])
+    branches = [remedies.get(fault, lambda: impossible) for fault in Fault]
+    return lax.switch(finding.fault, branches).keeping_kink(chain)
 
 
 def _prune(chain: Chain, singular_ends: Array, fading: Scalar) -> Edit:
@@ -192,7 +178,7 @@ def _prune(chain: Chain, singular_ends: Array, fading: Scalar) -> Edit:
     strengths = jnp.where(optional, chain.strengths, jnp.inf)
     i = jnp.argmin(strengths)
     nothing = link(NONE, (0, 0), chain.left)
-    return _edit(i, i + 1, nothing, possible=(jnp.min(strengths) < fading) & (last > 0))
+    return edit(i, i + 1, nothing, possible=(jnp.min(strengths) < fading) & (last > 0))
 
 
 def _meeting(context: Context, chain: Chain) -> Edit:
@@ -206,7 +192,7 @@ def _meeting(context: Context, chain: Chain) -> Edit:
 
     gaps = lax.map(closeness, jnp.arange(chain.capacity))
     i = jnp.argmin(gaps)
-    return _edit(
+    return edit(
         i,
         i + 1,
         chain.link(i)._replace(resonant=jnp.asarray(True)),
@@ -232,5 +218,8 @@ def repair(
         pruned = _prune(chain, singular_ends, jnp.where(lost, _MISREAD, _FADING))
         return lax.cond(pruned.possible, lambda: pruned, lambda: _meeting(context, chain))
 
-    edit = lax.cond(solved, lambda: _mend(context, chain, finding), rescue)
-    return splice(chain, edit.start, edit.stop, edit.links), edit.possible
+    chosen = lax.cond(solved, lambda: _mend(context, chain, finding), rescue)
+    if kinks.count(context.law):
+        at_kink = kink_repair.propose(context, chain, finding, solved)
+        chosen = select(at_kink.possible, at_kink, chosen)
+    return splice(chain, chosen.start, chosen.stop, chosen.links), chosen.possible

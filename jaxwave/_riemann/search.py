@@ -18,7 +18,7 @@ from .._characteristics.scaling import is_complex, move_inside
 from .._numerics.dense import largest, pick, select
 from .._results import RESULTS
 from .._types import Flag, Index, Scalar
-from . import envelope, reading, vacuum
+from . import envelope, kinks, reading, vacuum
 from .accuracy import Context
 from .certify import Fault, Finding, certify
 from .chain import Chain, append, empty, placeholder
@@ -248,10 +248,12 @@ def _repair(s: Search) -> Move:
     outcome, attempt, refined = s.outcome, s.attempt, s.refined
     chain, passed, guessed = refined.chain, s.finding.fault == Fault.none, attempt.reach == 0
     repaired, possible = lax.cond(
-        passed,
+        passed & (not kinks.count(s.context.law)),
         lambda: (chain, jnp.asarray(False)),
         lambda: repair(s.context, outcome.chain, refined, s.finding, _singular_ends(s), guessed),
     )
+    passed &= ~possible
+    repaired = select(passed, chain, repaired)
     overflows = possible & (repaired.count > chain.capacity)
     retry = possible & ~overflows & (attempt.repairs < _MAX_REPAIRS * (1 + guessed))
     easy = (attempt.repairs == 0) & (refined.iterations <= 4)

@@ -59,8 +59,10 @@ class Simulation(eqx.Module):
         `1 / sqrt(cells)` at contacts.
         """
         other = solution.average(self.edges)
-        both = jnp.concatenate([self.means, other])
-        scale = jnp.maximum(jnp.ptp(both, axis=0), _CONSTANT * jnp.abs(both).max(axis=0))
+        # Not the other's range: a jump that does not balance gives it a spike as high as `cells`.
+        scale = jnp.maximum(
+            jnp.ptp(self.means, axis=0), _CONSTANT * jnp.abs(self.means).max(axis=0)
+        )
         area = jnp.sum(jnp.abs(self.means - other) * jnp.diff(self.edges)[:, None], axis=0)
         width = self.stats["fastest"] - self.stats["slowest"]
         return jnp.max(area / jnp.where(scale > 0, scale, 1.0)) / width
