@@ -73,7 +73,7 @@ def inner(law: Law, at: Surfaces) -> Bool[Array, " surfaces"]:
     """The switches that are not just the boundary."""
     margins = range(count(law), at.distance.size)
     boundary = jnp.any(jnp.stack([at.alike(k) for k in margins]), axis=0)
-    return (np.arange(at.distance.size) < margins.start) & ~boundary & jnp.isfinite(at.distance)
+    return ~boundary & jnp.isfinite(at.distance) & (np.arange(at.distance.size) < margins.start)
 
 
 class Sides(NamedTuple):

@@ -105,7 +105,7 @@ def _seen_along_kinks(context: Context, layers: Layers) -> tuple[Layers, Array]:
     if not kinks.count(context.law):
         return layers, jnp.full(layers.xi.shape, SMOOTH)
     nodes = layers.X, layers.speeds
-    nearby = lax.map(lambda node: kinks.nearest(context, *node, _AT_KINK), nodes)
+    nearby = lax.map(lambda node: kinks.nearest(context, node[0], node[1], _AT_KINK), nodes)
     return layers._replace(speeds=nearby.speeds), nearby.kink
 
 
