@@ -46,6 +46,17 @@ def test_the_distance_falls_to_the_right_solution_and_not_to_an_expansion_shock(
     assert min(fine.distance(jump), coarse.distance(jump)) > 0.2
 
 
+def test_the_distance_does_not_fall_to_a_solution_that_loses_mass():
+    def average(edges):
+        # The means of a jump that does not balance hold the lost mass in a single cell.
+        xi = np.asarray(edges)
+        return (np.diff(np.minimum(xi, 0) * 2 + 2 * (xi > 0)) / np.diff(xi))[:, None]
+
+    wrong = SimpleNamespace(average=average)
+    coarse, fine = simulate(burgers, 2, 0), simulate(burgers, 2, 0, cells=4 * CELLS)
+    assert fine.distance(wrong) > 0.9 * coarse.distance(wrong) > 0.2
+
+
 def test_a_shock_has_the_viscous_profile():
     simulation = simulate(burgers, 2, 0, smoothing=4)
     profile = 1 - np.tanh((simulation.xi - 1) / (2 * simulation.stats["epsilon"]))
