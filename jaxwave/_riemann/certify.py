@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._characteristics.pencil import Law, gap, nonlinearity, speeds
+from .._characteristics.pencil import Law, gap, speeds
 from .._characteristics.scaling import clearance, is_complex
 from .._numerics.dense import TINY, largest, pick, put, select
 from .._numerics.eigen import Spectrum, generic
 from .._types import Flag, Index, Scalar, State
-from . import fans, kinks, liu, orbits, vacuum
+from . import contacts, fans, kinks, liu, orbits, vacuum
 from .accuracy import Accuracy, Context, accuracy_for, speed_noise
 from .chain import JUMP, Chain, Wave
 from .course import course_of
@@ -169,59 +169,61 @@ def _check_vacuum(context: Context, wave: Wave, edges: _Edges, outermost: Array)
     return _finding(wave, (invalid, Fault.invalid)), jnp.array([jnp.inf, -jnp.inf])
 
 
-def _local_branch(law: Law, wave: Wave, slack: Scalar) -> tuple[liu.Branch, Scalar]:
-    """Where two speeds cross within a shock, its branch has the shock's family at one end only.
+def _local_branch(law: Law, wave: Wave, slack: Scalar, contact: Flag) -> tuple[liu.Branch, Scalar]:
+    """Where two speeds cross within a jump, its branch has the jump's family at one end only.
 
-    With two speeds a travelling wave decides such a case. With more, both ends are tried, and then
+    With two speeds a travelling wave decides such a shock. Otherwise both ends are tried, and then
     the faster families on the left, since it can cross a speed on either side of its own.
     """
-    if law.num_speeds <= 2:
-        return liu.follow_branch(law, wave, jnp.ones(()), slack), jnp.ones(())
+    last_turn = law.num_speeds - wave.left_family if law.num_speeds > 2 else contact * 1
 
     def sense(turn: Index) -> Scalar:
         return jnp.where(turn == 1, -1.0, 1.0)
 
     def walk(carry: tuple[liu.Branch, Index]) -> tuple[liu.Branch, Index]:
         turn = carry[1]
-        ranked = wave._replace(left_family=wave.left_family + jnp.maximum(turn - 1, 0))
+        family = jnp.where(
+            turn == 1, wave.right_family, wave.left_family + jnp.maximum(turn - 1, 0)
+        )
+        ranked = wave._replace(left_family=family)
         return liu.follow_branch(law, ranked, sense(turn), slack), turn + 1
 
     blank = liu.Branch(jnp.asarray(False), jnp.zeros(()), wave.left, jnp.zeros(()))
     branch, turns = lax.while_loop(
-        lambda carry: ~carry[0].reached & (carry[1] <= law.num_speeds - wave.left_family),
-        walk,
-        (blank, jnp.asarray(0)),
+        lambda carry: ~carry[0].reached & (carry[1] <= last_turn), walk, (blank, jnp.asarray(0))
     )
     return branch, sense(turns - 1)
 
 
-def _check_admissible(context: Context, wave: Wave, edges: _Edges, accuracy: Accuracy) -> Finding:
+def _check_admissible(
+    context: Context, wave: Wave, edges: _Edges, accuracy: Accuracy, final: Flag
+) -> Finding:
     """Liu's condition on a local branch, and with two speeds a travelling wave where they mix."""
-    law = context.law
-    sonic = largest(edges.own - wave.speed) <= edges.slack
-
-    def degenerate() -> Flag:
-        rate = nonlinearity(law, wave.left, wave.left_family)[1]
-        return jnp.abs(rate) < accuracy.descent * edges.fastest
-
-    contact = law.size > 1 and lax.cond(sonic, degenerate, lambda: jnp.asarray(False))
+    law, contact = context.law, contacts.none()
+    if law.size > 1:
+        ends = jnp.stack([edges.left, edges.right])
+        contact = lax.cond(
+            largest(edges.own - wave.speed) <= edges.slack,
+            lambda: contacts.examine(context, wave, ends, edges.fastest, accuracy, final),
+            contacts.none,
+        )
 
     def check() -> Finding:
         slack = 30 * edges.slack
-        branch, sense = _local_branch(law, wave, slack)
-        local = branch.reached & (wave.left_family == wave.right_family)
+        branch, sense = _local_branch(law, wave, slack, contact.found)
+        local = branch.reached & ((wave.left_family == wave.right_family) | contact.resonant)
         dips = local & (branch.slowest < sense * wave.speed - slack)
         admissible = local & ~dips
         if law.num_speeds == 2:
             admissible = lax.cond(
-                local & (branch.crowding < _SLAVED),
+                local & ((branch.crowding < _SLAVED) | contact.found),
                 lambda: local & ~dips,
                 lambda: orbits.profile(context, wave, accuracy),
             )
         checks = (~admissible, Fault.no_profile), (~admissible & dips, Fault.liu)
         return _finding(wave, *checks, point=branch.slowest_at)
 
-    return lax.cond(contact, lambda: _finding(wave), check)
+    return lax.cond(contact.evident, lambda: _finding(wave), check)
 
 
 def _check_state(context: Context, X: State, accuracy: Accuracy, final: Flag) -> tuple[Array, Flag]:
@@ -286,7 +288,10 @@ def certify(context: Context, chain: Chain, final: Flag) -> Finding:
         needed = (
             (wave.kind == JUMP) & (worst.fault == 0) & ~weak & (wave.strength > accuracy.balance)
         )
-        check = lambda: graver(worst, _check_admissible(context, wave, edges, accuracy), i)  # noqa: E731
+
+        def check() -> Finding:
+            return graver(worst, _check_admissible(context, wave, edges, accuracy, final), i)
+
         return lax.cond(needed, check, lambda: worst)
 
     start = _finding(chain.wave(jnp.asarray(0)), (~valid, Fault.invalid)), jnp.asarray(-jnp.inf)
