@@ -29,6 +29,8 @@ _ROUGHLY_LOCAL = 0.03
 # While a shock's own speed stays this much nearer than the other, its profile follows a slow
 # manifold, and exists exactly when Liu's condition holds (Majda and Pego, 1985).
 _SLAVED = 0.15
+# The speed along a contact's branch is constant, but is interpolated to only this share.
+_LEVEL = 1e-4
 # Integral curves can spread, and carry two integrations of one fan this much further apart.
 _SPREADING = 10.0
 # The coordinates resolve a state if a nudge moves its mean speed by no more than this share.
@@ -43,17 +45,18 @@ class Fault(enum.IntEnum):
 
     none = 0
     no_profile = 1
-    liu = 2  # a slower shock lies on the way
-    no_coincidence = 3  # where a fan was split
-    outside_family = 4  # a jump is faster than the next family, or slower than the one before
-    out_of_order = 5  # this wave overtakes the next
-    too_fast = 6  # a jump outruns the characteristics on its left
-    too_slow = 7  # those on its right outrun it
-    expansion = 8  # both
-    falling = 9  # a fan's speed falls somewhere
-    coincidence_inside = 10  # a fan must be split
-    misnamed = 11  # a jump has slipped into a neighbouring family
-    invalid = 12  # an equation fails, or a state is outside the domain or not hyperbolic
+    crossing = 2  # a contact passes a coincidence, and the other family leaves it on both sides
+    liu = 3  # a slower shock lies on the way
+    no_coincidence = 4  # where a fan was split
+    outside_family = 5  # a jump is faster than the next family, or slower than the one before
+    out_of_order = 6  # this wave overtakes the next
+    too_fast = 7  # a jump outruns the characteristics on its left
+    too_slow = 8  # those on its right outrun it
+    expansion = 9  # both
+    falling = 10  # a fan's speed falls somewhere
+    coincidence_inside = 11  # a fan must be split
+    misnamed = 12  # a jump has slipped into a neighbouring family
+    invalid = 13  # an equation fails, or a state is outside the domain or not hyperbolic
 
 
 class Finding(NamedTuple):
@@ -169,13 +172,17 @@ def _check_vacuum(context: Context, wave: Wave, edges: _Edges, outermost: Array)
     return _finding(wave, (invalid, Fault.invalid)), jnp.array([jnp.inf, -jnp.inf])
 
 
-def _local_branch(law: Law, wave: Wave, slack: Scalar, contact: Flag) -> tuple[liu.Branch, Scalar]:
+def _local_branch(
+    law: Law, wave: Wave, slack: Scalar, contact: contacts.Contact
+) -> tuple[liu.Branch, Scalar]:
     """Where two speeds cross within a jump, its branch has the jump's family at one end only.
 
     With two speeds a travelling wave decides such a shock. Otherwise both ends are tried, and then
     the faster families on the left, since it can cross a speed on either side of its own.
     """
-    last_turn = law.num_speeds - wave.left_family if law.num_speeds > 2 else contact * 1
+    first_turn = contact.backward * 1
+    others = law.num_speeds - wave.left_family if law.num_speeds > 2 else 0
+    last_turn = jnp.where(contact.found, first_turn, others)
 
     def sense(turn: Index) -> Scalar:
         return jnp.where(turn == 1, -1.0, 1.0)
@@ -186,11 +193,11 @@ def _local_branch(law: Law, wave: Wave, slack: Scalar, contact: Flag) -> tuple[l
             turn == 1, wave.right_family, wave.left_family + jnp.maximum(turn - 1, 0)
         )
         ranked = wave._replace(left_family=family)
-        return liu.follow_branch(law, ranked, sense(turn), slack), turn + 1
+        return liu.follow_branch(law, ranked, sense(turn), slack, contact.found), turn + 1
 
     blank = liu.Branch(jnp.asarray(False), jnp.zeros(()), wave.left, jnp.zeros(()))
     branch, turns = lax.while_loop(
-        lambda carry: ~carry[0].reached & (carry[1] <= last_turn), walk, (blank, jnp.asarray(0))
+        lambda carry: ~carry[0].reached & (carry[1] <= last_turn), walk, (blank, first_turn)
     )
     return branch, sense(turns - 1)
 
@@ -209,9 +216,9 @@ def _check_admissible(
         )
 
     def check() -> Finding:
-        slack = 30 * edges.slack
-        branch, sense = _local_branch(law, wave, slack, contact.found)
-        local = branch.reached & ((wave.left_family == wave.right_family) | contact.resonant)
+        slack = jnp.maximum(30 * edges.slack, contact.found * _LEVEL * edges.fastest)
+        branch, sense = _local_branch(law, wave, slack, contact)
+        local = branch.reached & ((wave.left_family == wave.right_family) | contact.found)
         dips = local & (branch.slowest < sense * wave.speed - slack)
         admissible = local & ~dips
         if law.num_speeds == 2:
@@ -223,7 +230,8 @@ def _check_admissible(
         checks = (~admissible, Fault.no_profile), (~admissible & dips, Fault.liu)
         return _finding(wave, *checks, point=branch.slowest_at)
 
-    return lax.cond(contact.evident, lambda: _finding(wave), check)
+    settled = _finding(wave, (contact.crosses, Fault.crossing))
+    return lax.cond(contact.evident | contact.crosses, lambda: settled, check)
 
 
 def _check_state(context: Context, X: State, accuracy: Accuracy, final: Flag) -> tuple[Array, Flag]:

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._characteristics.pencil import gap, nonlinearity
-from .._numerics.dense import largest
+from .._numerics.dense import largest, select
 from .._types import Flag, Scalar
 from .accuracy import Accuracy, Context
 from .chain import Wave
@@ -23,21 +23,24 @@ class Contact(NamedTuple):
 
     found: Flag  # its speed does not change along its family
     evident: Flag  # and it needs no further check
-    resonant: Flag  # at one end another speed is the same, so that the rank there means nothing
+    crosses: Flag  # a coincidence, so that the other family leaves it on both sides
+    backward: Flag  # its right end is the further from a coincidence
 
 
 def none() -> Contact:
-    return Contact(*[jnp.asarray(False)] * 3)
+    return Contact(*[jnp.asarray(False)] * 4)
 
 
 def examine(
     context: Context, wave: Wave, speeds: Array, fastest: Scalar, accuracy: Accuracy, final: Flag
 ) -> Contact:
     """`speeds` are those of all families at the two ends."""
-    rate = nonlinearity(context.law, wave.left, wave.left_family)[1]
-    found = jnp.abs(rate) < accuracy.descent * fastest
     gaps = jnp.stack([gap(speeds[0], wave.left_family), gap(speeds[1], wave.right_family)])
-    meets = gaps < accuracy.meeting * fastest
+    # On a coincidence, the rank of a speed does not say which family it is.
+    backward = gaps[0] < gaps[1] / 2
+    X, family = select(backward, (wave.right, wave.right_family), (wave.left, wave.left_family))
+    found = jnp.abs(nonlinearity(context.law, X, family)[1]) < accuracy.descent * fastest
+    crosses = (wave.left_family > wave.right_family) & (jnp.min(gaps) > accuracy.singular * fastest)
 
     def imbalance(share: Scalar) -> Scalar:
         part = wave._replace(right=wave.left + share * (wave.right - wave.left))
@@ -47,6 +50,6 @@ def examine(
         return largest(lax.map(imbalance, jnp.asarray(_SHARES))) < accuracy.balance
 
     # The contacts of a repeated speed fill a surface, which has no one curve to follow.
-    repeated = jnp.all(meets) & (context.law.num_speeds > 2)
+    repeated = (jnp.max(gaps) < accuracy.meeting * fastest) & (context.law.num_speeds > 2)
     evident = lax.cond(found & final & ~repeated, straight, lambda: found)
-    return Contact(found, evident, found & jnp.any(meets))
+    return Contact(found, evident, found & crosses, found & backward)

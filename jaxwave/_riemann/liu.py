@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from .._characteristics.pencil import Law, Pencil, deflate, gap, nonlinearity, pencil
 from .._numerics import eigen
@@ -17,6 +18,12 @@ from .chain import Wave
 _POINTS = 8
 _SCALAR_POINTS = 64
 _CORRECTIONS = 6
+# A contact's walk goes this share of the way to the coincidence that it sees ahead, and ends when
+# that or its goal is within this share of its strength.
+_CAUTION = 0.5
+_NEAR = 2e-5
+# The cosine of the most that its tangent may turn in a step.
+_TURN = 0.95
 _BETWEEN = np.linspace(0.0, 1.0, 17)[1:]
 
 
@@ -42,6 +49,7 @@ class _Walk(NamedTuple):
     branch: Branch
     ended: Flag
     steps: Index
+    gap: Scalar  # between the branch's family and the next
 
 
 def _correct(law: Law, wave: Wave, base: tuple[State, State], last: _Point, step: Scalar) -> tuple:
@@ -82,7 +90,29 @@ def _dip(start: _Point, stop: _Point) -> tuple[Scalar, State]:
     return jnp.min(speeds), start.X + pick(jnp.asarray(t), jnp.argmin(speeds)) * (stop.X - start.X)
 
 
-def follow_branch(law: Law, wave: Wave, sense: Scalar, slack: Scalar) -> Branch:
+def _speeds(law: Law, at: Pencil, wanted: Flag) -> Array:
+    def found() -> Array:
+        return eigen.spectrum(deflate(law, at)[0]).real
+
+    return lax.cond(wanted, found, lambda: jnp.zeros(law.num_speeds))
+
+
+def _warily(before: _Walk, after: _Walk, wave: Wave) -> _Walk:
+    """Shorten a contact's next step as a coincidence nears.
+
+    There its curve turns back, and another may pass so near that a long step would change over.
+    """
+    closing = (before.gap - after.gap) / norm(after.point.X - before.point.X)
+    room = jnp.where(closing > 0, _CAUTION * after.gap / closing, jnp.inf)
+    reached = after.branch.reached | (norm(after.point.X - wave.right) < _NEAR * wave.strength)
+    return after._replace(
+        step=jnp.minimum(after.step, room),
+        branch=after.branch._replace(reached=reached),
+        ended=after.ended | reached | (room < 0.1 * _NEAR * wave.strength),
+    )
+
+
+def follow_branch(law: Law, wave: Wave, sense: Scalar, slack: Scalar, contact: Flag) -> Branch:
     """Walk from the left state. With a negative `sense`, from the right, and negate the speeds."""
     start, stop = select(sense > 0, (wave.left, wave.right), (wave.right, wave.left))
     wave = wave._replace(left=start, right=stop)
@@ -101,26 +131,30 @@ def follow_branch(law: Law, wave: Wave, sense: Scalar, slack: Scalar) -> Branch:
         ends = (p._replace(speed=sense * p.speed, rate=sense * p.rate) for p in (last, point))
         slowest, slowest_at = _dip(*ends)
         lowest = select(slowest < branch.slowest, (slowest, slowest_at), branch[1:3])
-        crowding = branch.crowding
-        if law.num_speeds == 2:
-            speeds = eigen.spectrum(deflate(law, at)[0]).real
-            own = jnp.abs(pick(speeds, wave.left_family) - wave.speed)
-            crowding = jnp.maximum(crowding, own / (gap(speeds, wave.left_family) + TINY))
+        crowding, apart = branch.crowding, walk.gap
+        if law.num_speeds > 1:
+            speeds = _speeds(law, at, contact | (law.num_speeds == 2))
+            own, apart = pick(speeds, wave.left_family), gap(speeds, wave.left_family)
+            crowding = jnp.maximum(crowding, jnp.abs(own - wave.speed) / (apart + TINY))
         reached = final & (norm(point.X - wave.right) < 1e-2 * longest)
         step = jnp.minimum(2 * walk.step, longest)
-        moved = _Walk(point, step, Branch(reached, *lowest, crowding), final, walk.steps)  # type: ignore[call-arg]
+        moved = _Walk(point, step, Branch(reached, *lowest, crowding), final, walk.steps, apart)  # type: ignore[call-arg]
+        if law.num_speeds > 1:
+            moved = select(contact, _warily(walk, moved, wave), moved)
         stuck = walk._replace(step=walk.step / 2, ended=walk.step < 1e-3 * longest)
         # A kink makes the cubic overshoot, so a dip must survive shorter steps to be believed.
         floor = jnp.minimum(sense * wave.speed, branch.slowest) - slack
         doubtful = (slowest < floor) & (sense * point.speed >= floor) & (walk.step > longest / 20)
+        doubtful |= contact & (dot(point.tangent, last.tangent) < _TURN)
         return select(converged & ~doubtful, moved, stuck)._replace(steps=walk.steps + 1)
 
     turn = sign(dot(right, wave.right - wave.left))
     first = _Walk(
         _Point(wave.left, speed, turn * right, turn * rate / 2),
-        longest,
+        jnp.where(contact, longest / 16, longest),
         Branch(jnp.asarray(False), jnp.asarray(jnp.inf), wave.left, jnp.zeros(())),
         jnp.asarray(False),
         jnp.asarray(0),
+        jnp.zeros(()),
     )
     return lax.while_loop(lambda w: ~w.ended & (w.steps < 8 * points), advance, first).branch

@@ -5,9 +5,9 @@ from jax import lax
 from jaxtyping import Array
 
 from .._characteristics.pencil import gap, speeds
-from .._numerics.dense import dot, largest, pick, select, unit
+from .._numerics.dense import dot, largest, pick, put, select, unit
 from .._types import Flag, Index, Scalar, State
-from . import kink_repair, kinks, orbits
+from . import contact_repair, kink_repair, kinks, orbits
 from .accuracy import Context
 from .certify import Fault, Finding
 from .chain import FAN, JUMP, NONE, Chain, Link, Wave, link, splice
@@ -165,6 +165,8 @@ def _mend(context: Context, chain: Chain, finding: Finding) -> Edit:
         Fault.expansion: lambda: edit(i, i + 1, _fan(family, wave.right)),
         Fault.falling: lambda: _bridge_fall(context, chain, wave, finding),
     }
+    if context.law.num_speeds > 1:
+        remedies[Fault.crossing] = lambda: contact_repair.uncross(context, chain, i)
     if context.law.num_speeds > 2:
         remedies[Fault.misnamed] = lambda: _hand_back(context, chain, wave, i)
     branches = [remedies.get(fault, lambda: impossible) for fault in Fault]
@@ -219,6 +221,12 @@ def repair(
         return lax.cond(pruned.possible, lambda: pruned, lambda: _meeting(context, chain))
 
     chosen = lax.cond(solved, lambda: _mend(context, chain, finding), rescue)
+    if context.law.num_speeds > 1:
+        stuck = ~solved & ~chosen.possible & ~guessed
+        chosen = lax.cond(stuck, lambda: contact_repair.fold(context, before), lambda: chosen)
+        # The new structure holds only beyond the fold, where the failed step has put the ends.
+        ends = put(put(before.states, 0, chain.left), before.count, chain.right)
+        chain = select(stuck, before.with_states(ends), chain)
     if kinks.count(context.law):
         at_kink = kink_repair.propose(context, chain, finding, solved)
         chosen = select(at_kink.possible, at_kink, chosen)
