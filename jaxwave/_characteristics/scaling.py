@@ -34,6 +34,10 @@ _MERGED = 1e-2
 # by no more than the second factor, or the rounding of a state would exceed the tolerances.
 _REACH = 10.0
 _CLOSEST_ZOOM = 1e-3
+# The least speed, as a share of the typical one, by which a coupling is divided.
+_RESONANT = 0.03
+# The share of a speed that the waves may reach which counts as typical.
+_STIRRED = 0.3
 
 
 class Probe(NamedTuple):
@@ -148,7 +152,13 @@ def fit(system: System, args: Args, left: State, right: State) -> Fit:
     # Where a flux is flat, its speeds are rounding errors, and no measure for anything.
     floor = jnp.where(usable[2] & jnp.isfinite(centre.transport), 1e-3 * centre.transport, 0.0)
     speed = jnp.where((size == 1) | (speed < 1e-9 * floor), jnp.maximum(speed, floor), speed)
-    linear = _induced_sizes(rough, ends, logarithmic, at_ends, usable[:2] & ~vacuum, speed)
+    # A gas can be very slow. Other speeds that all vanish are resonant, and waves are no larger.
+    least = jnp.where(jnp.any(logarithmic), 1e-6, _RESONANT) * speed
+    if size > 1:
+        elsewhere = jnp.where(usable[4:] & ~unbounded, zeroed.fastest, 0.0)
+        stirred = _stirred_speed(rough, ends, centre, elsewhere) * ~jnp.any(logarithmic)
+        speed, least = jnp.maximum(speed, stirred), jnp.maximum(least, stirred)
+    linear = _induced_sizes(rough, ends, logarithmic, at_ends, usable[:2] & ~vacuum, least)
     geometric = jnp.sign(ends[0]) * jnp.prod(jnp.sqrt(jnp.abs(ends)), axis=0)
     if size > 1:
         linear *= jnp.where(jnp.any(logarithmic), 1.0, _zoom(rough, ends, probes, linear))
@@ -180,12 +190,26 @@ def _zoom(rough: Law, ends: Array, probes: Probe, sizes: State) -> Scalar:
     return jnp.where(factor > 0, jnp.clip(factor, _CLOSEST_ZOOM, 1.0), 1.0)
 
 
+def _stirred_speed(rough: Law, ends: Array, centre: Probe, elsewhere: Array) -> Scalar:
+    """A speed that the waves reach although the data may stand still, as on a sonic state.
+
+    It is the rate at which the jump in the data drives a bounded variable, but no more than the
+    speed `elsewhere` in that variable's range.
+    """
+    dynamic = np.eye(rough.size)[split_variables(rough.system, rough.size)[0]]
+    jump = dense.dot(dynamic, (ends[1] - ends[0]) / rough.scale)
+    drive = jnp.abs(dense.dot(centre.coupling, jump))
+    reached = jnp.minimum(drive, dense.dot(dynamic, elsewhere))
+    return _STIRRED * jnp.max(jnp.where(jnp.isfinite(reached), reached, 0.0))
+
+
 def _induced_sizes(
-    rough: Law, ends: Array, logarithmic: Array, probes: Probe, usable: Array, speed: Scalar
+    rough: Law, ends: Array, logarithmic: Array, probes: Probe, usable: Array, least: Scalar
 ) -> State:
     """Each variable's size, where a change `dU_j` brings a change `M_ij dU_j / speed` in `U_i`."""
     embed = np.eye(rough.size)[:, split_variables(rough.system, rough.size)[0]]
-    rate = jnp.abs(probes.coupling) / (probes.fastest[:, None, None] + 1e-6 * speed + dense.TINY)
+    speed = jnp.maximum(probes.fastest[:, None, None], least)
+    rate = jnp.abs(probes.coupling) / (speed + dense.TINY)
     rate = jnp.where(usable[:, None, None], rate, 0.0)
     own = jnp.abs(ends) / rough.scale
     sizes = own

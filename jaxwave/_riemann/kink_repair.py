@@ -21,6 +21,8 @@ from .edits import Edit, edit
 _ALONG = 1e-3
 # A fall of the speed over a smaller share of a fan is a kink.
 _SUDDEN = 1e-3
+# Speeds that differ by a smaller share of the typical one are the same.
+_SAME = 1e-9
 
 
 class _Crossing(NamedTuple):
@@ -95,12 +97,21 @@ def _hold(context: Context, chain: Chain, finding: Finding, solved: Flag) -> Edi
     return split._replace(possible=jnp.any(suspect))
 
 
-def _release(chain: Chain, finding: Finding) -> Edit:
-    """The constant state on a kink has shrunk to nothing."""
-    i, held = finding.index, chain.link(finding.index)
+def _release(context: Context, chain: Chain, finding: Finding) -> Edit:
+    """The constant state on a kink has shrunk to nothing.
+
+    Where the flux is straight, a contact can go to the kink and another come back at its speed.
+    """
+    links, chords = chain.links, jnp.diff(chain.states, axis=0)
+    jumps = (links.kind == JUMP) & (np.arange(chain.capacity) < chain.count)
+    detour = jumps[:-1] & jumps[1:] & (links.kink[:-1] != SMOOTH)
+    detour &= jnp.abs(jnp.diff(links.speed)) < _SAME * context.speed
+    detour &= (jnp.sum(chords[:-1] * chords[1:], axis=1) < 0) & (finding.fault == Fault.none)
+    i = jnp.where(jnp.any(detour), jnp.argmax(detour), finding.index)
+    held = chain.link(i)
     free = held._replace(kink=jnp.asarray(SMOOTH), resonant=jnp.asarray(False))
     closed = (finding.fault == Fault.out_of_order) & (held.kink != SMOOTH)
-    return edit(i, i + 1, free, possible=closed)
+    return edit(i, i + 1, free, possible=closed | jnp.any(detour))
 
 
 def _attach(context: Context, chain: Chain, finding: Finding) -> Edit:
@@ -118,7 +129,7 @@ def _attach(context: Context, chain: Chain, finding: Finding) -> Edit:
 def propose(context: Context, chain: Chain, finding: Finding, solved: Flag) -> Edit:
     """The edit at a kink that a finding or a failed solve calls for, if there is one."""
     chosen = _hold(context, chain, finding, solved)
-    for other in _attach(context, chain, finding), _release(chain, finding):
+    for other in _attach(context, chain, finding), _release(context, chain, finding):
         chosen = select(other.possible, other, chosen)
     return chosen
 

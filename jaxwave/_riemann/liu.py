@@ -97,14 +97,14 @@ def _speeds(law: Law, at: Pencil, wanted: Flag) -> Array:
     return lax.cond(wanted, found, lambda: jnp.zeros(law.num_speeds))
 
 
-def _warily(before: _Walk, after: _Walk, wave: Wave) -> _Walk:
+def _warily(before: _Walk, after: _Walk, wave: Wave, shortfall: Scalar) -> _Walk:
     """Shorten a contact's next step as a coincidence nears.
 
     There its curve turns back, and another may pass so near that a long step would change over.
     """
     closing = (before.gap - after.gap) / norm(after.point.X - before.point.X)
     room = jnp.where(closing > 0, _CAUTION * after.gap / closing, jnp.inf)
-    reached = after.branch.reached | (norm(after.point.X - wave.right) < _NEAR * wave.strength)
+    reached = norm(after.point.X - wave.right) < _NEAR * wave.strength + 2 * shortfall
     return after._replace(
         step=jnp.minimum(after.step, room),
         branch=after.branch._replace(reached=reached),
@@ -127,6 +127,8 @@ def follow_branch(law: Law, wave: Wave, sense: Scalar, slack: Scalar, contact: F
         last, branch = walk.point, walk.branch
         ahead = dot(wave.right - last.X, last.tangent) - shortfall
         final = (ahead < 1.3 * walk.step) & (norm(wave.right - last.X) < 2 * walk.step)
+        # The far side of a narrow loop is near too.
+        final &= ~contact | (ahead + shortfall > _TURN * norm(wave.right - last.X))
         point, converged, at = _correct(law, wave, base, last, jnp.where(final, ahead, walk.step))
         ends = (p._replace(speed=sense * p.speed, rate=sense * p.rate) for p in (last, point))
         slowest, slowest_at = _dip(*ends)
@@ -140,7 +142,7 @@ def follow_branch(law: Law, wave: Wave, sense: Scalar, slack: Scalar, contact: F
         step = jnp.minimum(2 * walk.step, longest)
         moved = _Walk(point, step, Branch(reached, *lowest, crowding), final, walk.steps, apart)  # type: ignore[call-arg]
         if law.num_speeds > 1:
-            moved = select(contact, _warily(walk, moved, wave), moved)
+            moved = select(contact, _warily(walk, moved, wave, shortfall), moved)
         stuck = walk._replace(step=walk.step / 2, ended=walk.step < 1e-3 * longest)
         # A kink makes the cubic overshoot, so a dip must survive shorter steps to be believed.
         floor = jnp.minimum(sense * wave.speed, branch.slowest) - slack
@@ -157,4 +159,6 @@ def follow_branch(law: Law, wave: Wave, sense: Scalar, slack: Scalar, contact: F
         jnp.asarray(0),
         jnp.zeros(()),
     )
-    return lax.while_loop(lambda w: ~w.ended & (w.steps < 8 * points), advance, first).branch
+    # A rotation can be far longer than its chord.
+    most = jnp.where(contact, 64, 8) * points
+    return lax.while_loop(lambda w: ~w.ended & (w.steps < most), advance, first).branch
