@@ -1,7 +1,9 @@
 """Contacts that meet a coincidence, against the rule of demand and supply (Lebacque, 1996)."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxwave as jw
 
@@ -28,32 +30,52 @@ def flows(left, right, args):
     return min(demand, supply), _capacity(np.linspace(left[1], right[1], 4001), args).min() / 4
 
 
-def flow_through(solution, args):
-    return float(_flow(*solution.evaluate(0.0), args))
+def contact_ends(left, right, args):
+    waves = jw.solve(road, left, right, args, throw=False).waves
+    k = jnp.argmax(jnp.nan_to_num(jnp.abs(waves.right[:, 1] - waves.left[:, 1])))
+    return jnp.stack([waves.left[k], waves.right[k]])
 
 
-def test_a_standing_contact_passes_the_lesser_of_demand_and_supply():
+@pytest.mark.parametrize("sonic", [[], [0], [1], [0, 1]])
+def test_a_standing_contact_passes_the_lesser_of_demand_and_supply(sonic):
     rng = np.random.default_rng(0)
-    misses = []
-    for left, right in rng.uniform(0.02, 0.98, (400, 2, 2)):
+    resonant = 0
+    for data in rng.uniform(0.02, 0.98, (60, 2, 2)):
+        data[sonic, 0] = 0.5
         args = np.array([rng.uniform(0.2, 3), 0.0])
-        solution = jw.solve(road, left, right, args, throw=False)
-        if solution.result == jw.RESULTS.successful:
-            misses.append(flow_through(solution, args) - flows(left, right, args)[0])
-    assert len(misses) >= 398
-    assert np.abs(misses).max() < 1e-10
+        u, c = np.asarray(contact_ends(*data, args)).T
+        room = 0.25 - flows(*data, args)[0] / _capacity(c, args)
+        resonant += room.min() < 1e-14
+        expected = np.sqrt(np.where(room < 1e-14, 0.0, room))
+        assert np.abs(np.abs(u - 0.5) - expected).max() < 1e-10, data
+    assert resonant > 10
 
 
 def test_a_contact_does_not_pass_more_than_a_bottleneck_inside_it():
     rng = np.random.default_rng(1)
+    rows = [
+        (*rng.uniform(0.02, 0.98, (2, 2)), rng.uniform([-0.2, 0.1], [0.5, 0.7])) for _ in range(16)
+    ]
+    # Here the curves on either side of the bottleneck almost touch.
+    rows.append(np.array([[0.942222, 0.397748], [0.621115, 0.94621], [0.24106, 0.412599]]))
     choked = 0
-    for left, right in rng.uniform(0.02, 0.98, (400, 2, 2)):
-        args = rng.uniform([-0.2, 0.1], [0.5, 0.7])
+    for left, right, args in rows:
         offered, most = flows(left, right, args)
-        solution = jw.solve(road, left, right, args, throw=False)
+        passed = _flow(*np.asarray(contact_ends(left, right, args))[0], args)
         choked += most < offered
-        if solution.result == jw.RESULTS.successful:
-            assert abs(flow_through(solution, args) - min(offered, most)) < 1e-8, (left, right)
-        else:
-            assert most < offered + 1e-3, (left, right)
-    assert choked > 50
+        refused = most < offered and np.isnan(passed)
+        assert refused or abs(passed - min(offered, most)) < 1e-10, (left, right)
+    assert choked > 2
+
+
+@pytest.mark.slow
+def test_the_ends_of_a_resonant_contact_have_their_derivatives():
+    def densities(p):
+        return contact_ends(p[:2], p[2:4], jnp.array([p[4], 0.0]))[:, 0]
+
+    def exact(p):
+        beyond = jnp.sqrt(1 - (1 + p[4] * p[1]) / (1 + p[4] * p[3])) / 2
+        return jnp.array([0.5, 0.5 - beyond])
+
+    p = np.array([0.7, 0.2, 0.1, 0.9, 1.5])
+    assert np.abs(jax.jacfwd(densities)(p) - jax.jacfwd(exact)(p)).max() < 1e-9

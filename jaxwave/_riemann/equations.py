@@ -13,7 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._characteristics.pencil import characteristic, pencil, speeds
+from .._characteristics.double import pair
+from .._characteristics.pencil import characteristic, gap, pencil, speeds
 from .._characteristics.scaling import clearance
 from .._numerics.dense import TINY, dot, largest, norm, pick, put, select, unit
 from .._system import split_variables
@@ -34,6 +35,8 @@ _BESIDE = 3e-8
 _STANDING = 1e-2
 # A fan that magnifies a change of its source by this much may be turned round.
 _MAGNIFYING = 10.0
+# Two speeds this near, in typical speeds, meet at the end of a contact.
+_RESONANT = 1e-3
 
 
 class Block(NamedTuple):
@@ -143,6 +146,30 @@ def balance(context: Context, wave: Wave) -> Array:
     return rows / lax.stop_gradient(jnp.sum(weight, axis=(0, 2))[:, None] + TINY)
 
 
+def _at_resonance(
+    context: Context, wave: Wave, sonic: tuple[Array, Array], spectra: Array, expand: Callable
+) -> tuple[Array, Array]:
+    """The speeds at a jump's ends and their gradients, if it may be a contact that meets a fan.
+
+    They meet on a coincidence. Past it the contact's own speed has the fan's rank, and would solve
+    the equation anywhere. The mean of the two has a simple root.
+    """
+    gaps = jnp.stack([gap(spectra[0], wave.left_family), gap(spectra[1], wave.right_family)])
+    end = jnp.argmin(gaps)
+    attached = jnp.stack([wave.attached_left, wave.attached_right])
+    X, family = pick(jnp.stack([wave.left, wave.right]), end), wave.left_family
+    meets = pick(attached, end) & (jnp.min(gaps) < _RESONANT * context.speed)
+    meets &= ~pick(attached, 1 - end) & (family == wave.right_family)
+    meets &= jnp.abs(pick(sonic[0], 1 - end) - wave.speed) < _RESONANT**2 * jnp.max(gaps)
+
+    def mean() -> tuple[Array, Array]:
+        # A fan on the left is the slower of the two families, and one on the right the faster.
+        value, gradient = expand(lambda X: pair(context.law, X, family - end).mean, X)
+        return put(sonic[0], end, value), put(sonic[1], end, gradient)
+
+    return lax.cond(meets, mean, lambda: sonic)
+
+
 def _sonic_rows(context: Context, wave: Wave, pinned: Flag, expand: Callable) -> Array:
     """`speed = eigenvalue` at each attached end.
 
@@ -150,11 +177,14 @@ def _sonic_rows(context: Context, wave: Wave, pinned: Flag, expand: Callable) ->
     """
     law = context.law
 
-    def speed(end: tuple[State, Index]) -> tuple[Scalar, State]:
-        return expand(lambda X: characteristic(law, X, end[1]).speed, end[0])
+    def speed(end: tuple[State, Index]) -> tuple[Scalar, State, Array]:
+        found, gradient = expand(lambda X: characteristic(law, X, end[1]), end[0])
+        return found.speed, gradient.speed, found.speeds
 
     ends = jnp.stack([wave.left, wave.right]), jnp.stack([wave.left_family, wave.right_family])
-    values, gradients = lax.map(speed, ends)
+    values, gradients, spectra = lax.map(speed, ends)
+    if law.num_speeds > 1:
+        values, gradients = _at_resonance(context, wave, (values, gradients), spectra, expand)
     attached = jnp.diag(jnp.stack([wave.attached_left, wave.attached_right]) * 1.0)
     weights = jnp.where(pinned, np.array([[0.5, 0.5], [0.0, 0.0]]), attached)
     rows = _rows(
