@@ -4,6 +4,7 @@ python -m benchmarks.kinks [--count 2000] [LAW ...]
 """
 
 import sys
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -118,10 +119,7 @@ LAWS = {
 }
 
 
-def draw(name, count, seed=0):
-    system, generate = LAWS[name]
-    (left, right), args = generate(np.random.default_rng(seed), count)
-    return system, left, right, args
+draw = partial(problems.draw_law, LAWS)
 
 
 def main(arguments=()):

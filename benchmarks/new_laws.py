@@ -4,13 +4,14 @@ python -m benchmarks.new_laws [--count 10000] [LAW ...]
 """
 
 import sys
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 
 import jaxwave as jw
 from benchmarks import command
-from benchmarks.problems import in_box, on_boundary
+from benchmarks.problems import draw_law, in_box, on_boundary
 from benchmarks.rates import report
 
 
@@ -74,10 +75,7 @@ LAWS = {
 }
 
 
-def draw(name, count, seed=0):
-    system, generate = LAWS[name]
-    (left, right), args = generate(np.random.default_rng(seed), count)
-    return system, left, right, args
+draw = partial(draw_law, LAWS)
 
 
 def main(arguments=()):

@@ -204,3 +204,10 @@ def draw(name, count, seed=0):
     (left, right), varied = generate(np.random.default_rng(seed), count)
     args = {key: np.full(count, value) for key, value in system.parameters.items()} | varied
     return system, left, right, args
+
+
+def draw_law(laws, name, count, seed=0):
+    """The same from a table of typed laws, each with the function that draws its data."""
+    system, generate = laws[name]
+    (left, right), args = generate(np.random.default_rng(seed), count)
+    return system, left, right, args

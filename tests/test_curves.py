@@ -246,6 +246,7 @@ def test_a_scalar_wave_curve_is_the_convex_hull_on_the_plain_path(monkeypatch):
                 assert abs(np.max((f[:-1] - f[-1]) / (u - end)) - speed) < 2e-4
 
 
+@pytest.mark.slow
 def test_points_and_events_have_the_derivatives_of_their_differences():
     def outputs(x):
         curve = jw.wave_curve(COREY, x[:2], 0, x[2:], throw=False)

@@ -49,7 +49,14 @@ def differences(function, x, step=2e-5):
         pytest.param(
             "icdow", [0.95, 0.95, 1], [0.2, 0.05, 1], DENSITIES, "fan fan", marks=pytest.mark.slow
         ),
-        ("euler", [1, 0.1, 1], [0.125, 0, 0.1], [1.4, 0], "fan contact shock"),
+        pytest.param(
+            "euler",
+            [1, 0.1, 1],
+            [0.125, 0, 0.1],
+            [1.4, 0],
+            "fan contact shock",
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_jacobians_match_differences(law, left, right, args, kinds):

@@ -308,6 +308,7 @@ def test_on_an_edge_the_family_that_stays_in_the_domain_goes_on():
     assert_allclose(last.states[-1], [0, 1, 1], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_detached_composites_meet_where_their_base_is_an_inflection():
     """Case d: there the far state is sonic too. One branch is so all along, and keeps `y`."""
     fan, _, *detached = jw.composite(ICDOW, [0.1, 0.125, 1], 1, backward=True).pieces()

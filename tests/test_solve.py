@@ -179,6 +179,7 @@ def test_a_kink_holds_a_constant_state_between_two_fans():
     )
 
 
+@pytest.mark.slow
 def test_a_contact_can_border_a_vacuum():
     # The fan keeps v + rho^2 and ends at that speed. The cars ahead drive off as a block.
     solution = jw.solve(new_laws.aw_rascle, [0.3, 0.2], [0.5, 0.8], {"gamma": 2.0})
@@ -187,6 +188,7 @@ def test_a_contact_can_border_a_vacuum():
     assert np.abs(solution.evaluate([0.5, 0.79, 0.81])[:, 0] - np.array([0, 0, 0.5])).max() < 1e-12
 
 
+@pytest.mark.slow
 def test_a_shock_may_cross_the_speed_of_an_absent_component():
     # With one size of particle the law is scalar, and the jump moves at the slope of a chord.
     args = {"small": 0.24, "medium": 0.75, "exponent": 4.0}
