@@ -14,6 +14,8 @@ from jaxwave._simulate.scheme import solve_cells
 CELLS = 400
 simulate = partial(jw.simulate, cells=CELLS)
 burgers = jw.System(lambda U, args: U**2 / 2)
+# A phase that flows alone has all of the flux, but the derivative of its share is not quite zero.
+one_phase = jw.System(lambda U, unit: unit * (2.4 * U / (2.4 * U)))
 
 
 def exact(profile):
@@ -143,6 +145,13 @@ def test_equal_states_and_a_linear_law_have_a_grid():
     np.testing.assert_array_equal(simulate(burgers, 0, 0).states, 0)
     moved = simulate(jw.System(lambda U, args: 3 * U), 1, 0)
     np.testing.assert_allclose(moved.average([2, 3, 4]), [[1], [0]], atol=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1.0, 1e20])
+def test_speeds_that_are_rounding_errors_leave_a_standing_jump(unit):
+    standing = exact(lambda xi: [np.where(xi < 0, 0.83, 1.0)])
+    coarse, fine = (simulate(one_phase, 0.83, 1, unit, cells=n) for n in (CELLS, 4 * CELLS))
+    assert fine.distance(standing) < 0.6 * coarse.distance(standing) < 0.02
 
 
 def test_a_batch_matches_single_runs_and_a_failure_stays_in_its_row():

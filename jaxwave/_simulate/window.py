@@ -21,6 +21,8 @@ _SLACK = 0.08
 _MAX_ANISOTROPY = 20.0
 # A linear law has a single speed, and still needs a grid of some width around it.
 _NARROWEST = 1e-6
+# Where the flux is constant, its speeds are rounding errors of less than this share of `F / G`.
+_ROUNDING = 1e-14
 
 
 class Window(NamedTuple):
@@ -69,15 +71,26 @@ def _eigenvalues(matrices: Array) -> Array:
     return jnp.where(finite[:, None], values, jnp.nan)
 
 
+def _transport(system: System, args: Args, U: Field) -> Scalar:
+    """The lowest `F / G` of the equations that have both, or zero."""
+    F, G = (jnp.nanmax(jnp.abs(over_cells(f, args)(U)), axis=1) for f in (system.F, system.G))
+    lowest = jnp.min(jnp.where(F > 0, F / G, jnp.inf))
+    return jnp.where(jnp.isfinite(lowest), lowest, 0.0)
+
+
 def measure(system: System, args: Args, U: Field) -> Window:
     """The narrowest window for those of the states at which the speeds exist."""
     speeds = characteristic_speeds(system, args, U)
     spread = jnp.abs(speeds.imag)
-    limits = jnp.nanmin(speeds.real - spread), jnp.nanmax(speeds.real + spread)
+    limits = jnp.array([jnp.nanmin(speeds.real - spread), jnp.nanmax(speeds.real + spread)])
+    transport = _transport(system, args, U)
+    still = jnp.all(jnp.abs(limits) < _ROUNDING * transport)
+    slowest, fastest = jnp.where(still, _NARROWEST * transport * jnp.array([-1, 1]), limits)
     if system.viscosity is None:
-        return Window(*limits, jnp.ones(()), jnp.ones(()))
+        return Window(slowest, fastest, jnp.ones(()), jnp.ones(()))
     rates = _eigenvalues(over_cells(system.D, args)(U))
-    return Window(*limits, jnp.maximum(jnp.nanmin(rates.real), 0.0), jnp.nanmax(jnp.abs(rates)))
+    weakest = jnp.maximum(jnp.nanmin(rates.real), 0.0)
+    return Window(slowest, fastest, weakest, jnp.nanmax(jnp.abs(rates)))
 
 
 def holds(window: Window, seen: Window) -> Flag:
