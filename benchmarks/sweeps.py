@@ -19,6 +19,14 @@ ROOT = Path(__file__).parents[1]
 FIRST_ANSWER = ["solve", "corey", "--left", "0.3389,0.5906", "--right", "0.0794,0.8581"]
 
 
+def peak_bytes():
+    """On Linux `getrusage` would report the parent's peak, if that is the higher."""
+    if sys.platform == "linux":
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
 def measure_sweep(model, count, cores):
     """Sweep random problems to a table of waves. Runs in the child process."""
     if hasattr(os, "sched_setaffinity"):  # before JAX starts its own threads
@@ -34,15 +42,14 @@ def measure_sweep(model, count, cores):
 
     def table(left, right, args):
         solution = jw.solve(system, left, right, args, throw=False)
-        return solution.result == jw.RESULTS.successful, solution.num_waves, solution.waves
+        return solution.result, solution.num_waves, solution.waves
 
     jw.sweep(table, *jax.tree.map(lambda x: x[:1], (left, right, args)), progress=False)
     start = time.perf_counter()
-    solved, _, _ = jw.sweep(table, left, right, args, workers=cores)
+    results, _, _ = jw.sweep(table, left, right, args, workers=cores)
     seconds = time.perf_counter() - start
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-    return {"ms": 1e3 * seconds / count, "gigabytes": peak / 1e9, "solved": float(solved.mean())}
+    solved = float((results == jw.RESULTS.successful).mean())
+    return {"ms": 1e3 * seconds / count, "gigabytes": peak_bytes() / 1e9, "solved": solved}
 
 
 def run_python(*arguments, cache):
