@@ -17,7 +17,7 @@ jax.config.update("jax_enable_x64", True)
 gc.set_threshold(200_000, 50, 50)
 
 # These compile the same solvers, and together take longest.
-SHARING = {"test_cases", "test_certificate", "test_derivatives", "test_kinks", "test_solve"}
+SHARING = {"test_cases", "test_certificate", "test_derivatives", "test_solve"}
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -75,6 +75,7 @@ def test_jacobians_match_differences(law, left, right, args, kinds):
     assert found[used] == pytest.approx(expected[used], rel=1e-6, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_equal_states_of_a_gas_respond_by_linear_acoustics():
     rho, u, p, gamma = 1.3, 0.2, 0.8, 1.4
     sound = np.sqrt(gamma * p / rho)

@@ -60,6 +60,7 @@ def test_switches_are_read_through_calls_and_tables_but_not_from_parameters():
     assert 7 not in found
 
 
+@pytest.mark.slow
 def test_a_bar_that_yields_has_the_fronts_of_the_envelope():
     system, rows = problems("bar", 200)
     counts = set()

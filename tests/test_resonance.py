@@ -122,6 +122,7 @@ def test_cases_b_and_c_are_the_two_forward_fans_from_the_locus():
         (1, 2, (2, 2), [0, 1]),
     ],
 )
+@pytest.mark.slow
 def test_a_riemann_solution_goes_on_past_a_jordan_block(a, k, slopes, families):
     def state(u):
         return np.stack([u, 0.1 + (np.where(u < 0, *slopes) - a) * u**2 / 2], axis=-1)
