@@ -105,6 +105,7 @@ def test_averages_are_continuous_across_changes_of_structure():
     assert np.abs(np.diff(masses, axis=0)).max() < 4 * np.abs(line[1] - line[0]).max()
 
 
+@pytest.mark.slow
 def test_a_batch_keeps_its_successes_beside_failures():
     right = [0.2, 0.05, 1]
     lefts = np.array([[0.95, 0.95, 1], [np.nan, 0.5, 1], [1.5, 0.5, 1], [0.95, 0.05, 1]])
