@@ -1,0 +1,1 @@
+"""Checks of a finished solution, which trust nothing that found it."""
