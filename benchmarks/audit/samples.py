@@ -17,7 +17,7 @@ def excess(case: dict, profile: Array) -> float:
     """The worst error of the states at the case's `xi`, as a multiple of its tolerance."""
     true = np.array(case["U"], float)
     errors = np.abs(np.asarray(profile) - true) / case["atol"]
-    return float(np.nan_to_num(errors, nan=np.inf)[~np.isnan(true)].max())
+    return float(np.where(np.isnan(errors), np.inf, errors)[~np.isnan(true)].max())
 
 
 def verdict(case: dict) -> tuple[str, str]:
