@@ -2,16 +2,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all lint wheel benchmarks notebooks clean
+.PHONY: demo test lint wheel benchmarks notebooks clean
 
 demo: .venv/installed
 	$(BIN)/jaxwave solve corey --left 0.3389,0.5906 --right 0.0794,0.8581
 
 # Tests that share compiled solvers stay in one process: see tests/conftest.py.
 test: lint
-	$(BIN)/pytest -n 2 --dist loadgroup -m 'not slow'
-
-test-all: lint
 	$(BIN)/pytest -n 2 --dist loadgroup
 
 lint: .venv/installed-test

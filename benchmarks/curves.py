@@ -22,8 +22,8 @@ from scipy.optimize import fsolve
 
 import jaxwave as jw
 from jaxwave._characteristics.pencil import Law, characteristic, nonlinearity
+from jaxwave._kernel import kernel
 from jaxwave._numerics import dense
-from jaxwave._numerics.kernel import kernel
 
 ALPHA, BETA, GAMMA = MOBILITIES = (1.0, 0.5, 2.5)
 RTOL, ATOL = 1e-9, 1e-14  # what `jw.rarefaction` uses by default
@@ -275,7 +275,7 @@ def _table(title, rows, exact):
 def _fans(starts, few):
     rows = {"SciPy solve_ivp": timed(_each(scipy_fan, rtol=RTOL, atol=ATOL), few, 3)}
     rows["numba"] = timed(_numba_fans(), starts)
-    rows["diffrax in a kernel"] = timed(_batched(kernel(diffrax_fan, fuse=True)), starts)
+    rows["diffrax in a kernel"] = timed(_batched(kernel(diffrax_fan)), starts)
     # At one tolerance our fans are the more exact, so the last row comes down to SciPy's error.
     choices = {"max_steps=48": {"max_steps": 48}, "default buffer": {}}
     for name, options in (choices | {"rtol=5e-8": {"max_steps": 48, "rtol": 5e-8}}).items():
@@ -301,7 +301,7 @@ def _wave_curves(starts, few):
 
 
 def _hugoniot_points(starts):
-    points, cost = timed(_batched(kernel(optimistix_shock, fuse=True)), starts)
+    points, cost = timed(_batched(kernel(optimistix_shock)), starts)
     print(f"\nA point of a Hugoniot branch, us\n  {'optimistix in a kernel':44}", end="")
     print(f"{cost / points.shape[1]:10.2f}")
     curves, cost = timed(_public(partial(jw.hugoniot, max_segments=8), max_steps=64), starts)

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._numerics.products import without_products
 from ._types import Args, State
 
 StateFunction = Callable[[State, Args], Any]
@@ -69,29 +68,25 @@ class System(eqx.Module):
 
     def F(self, U: State, args: Args) -> State:
         """The flux as a vector, whatever sequence or scalar the user's function returns."""
-        return _evaluate(self.flux, U, args)
+        return _vector(self.flux(U, args))
 
     def G(self, U: State, args: Args) -> State:
         """The accumulation as a vector."""
-        return U if self.accumulation is None else _evaluate(self.accumulation, U, args)
+        return U if self.accumulation is None else _vector(self.accumulation(U, args))
 
     def D(self, U: State, args: Args) -> jax.Array:
         """The viscosity as a matrix."""
-        if (viscosity := self.viscosity) is None:
+        if self.viscosity is None:
             return jnp.eye(U.size)
-        return jnp.atleast_2d(without_products(lambda U: jnp.asarray(viscosity(U, args), float), U))
+        return jnp.atleast_2d(jnp.asarray(self.viscosity(U, args), float))
 
     def margins(self, U: State, args: Args) -> jax.Array:
         """The margins of the domain as a vector of at least one entry."""
-        return jnp.ones(1) if self.domain is None else _evaluate(self.domain, U, args)
+        return jnp.ones(1) if self.domain is None else _vector(self.domain(U, args))
 
     def names(self, size: int) -> tuple[str, ...]:
         """The names of the variables, made up if the system has none."""
         return self.variables or tuple(f"U{index}" for index in range(size))
-
-
-def _evaluate(function: StateFunction, U: State, args: Args) -> jax.Array:
-    return without_products(lambda U: _vector(function(U, args)), U)
 
 
 def _vector(value: Any) -> jax.Array:
@@ -175,20 +170,20 @@ def without_defaults(system: System) -> System:
 
 def check_shapes(system: System, U: State, args: Args) -> None:
     """Raise if the system's functions do not fit a state of this size."""
-    size = U.size
+    results = (eqx.filter_eval_shape(f, U, args) for f in (system.F, system.G, system.D))
+    check_results(system, U.size, *results)
+
+
+def check_results(system: System, size: int, F: Any, G: Any, D: Any) -> None:
     if any(not -size <= index < size for index in system.algebraic):
         raise ValueError(f"`algebraic={system.algebraic}` does not fit a state of {size} entries.")
     if not split_variables(system, size)[0]:
         raise ValueError("Every variable is declared algebraic, so there are no waves.")
-    expected = {
-        "flux": (system.F, (size,)),
-        "accumulation": (system.G, (size,)),
-        "viscosity": (system.D, (size, size)),
-    }
-    for name, (function, shape) in expected.items():
-        found = eqx.filter_eval_shape(function, U, args).shape
-        if found != shape:
+    expected = {"flux": (F, (size,)), "accumulation": (G, (size,)), "viscosity": (D, (size, size))}
+    for name, (found, shape) in expected.items():
+        if found.shape != shape:
             raise ValueError(
-                f"The {name} returns shape {found} for a state of shape {U.shape}; it must return "
-                f"shape {shape}. Check the size of the state, and that each equation has an entry."
+                f"The {name} returns shape {found.shape} for a state of shape {(size,)}; it must "
+                f"return shape {shape}. Check the size of the state, and that each equation has an "
+                "entry."
             )

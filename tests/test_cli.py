@@ -5,13 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 from click.testing import CliRunner
 
 import jaxwave as jw
-from jaxwave._cli import cache, main
+from jaxwave._cli import main
 from jaxwave._cli.journal import Journal
 from jaxwave._cli.loci import _expanded
 from jaxwave._cli.model import FACTORIES, load
@@ -27,8 +26,6 @@ system = jw.System(lambda U, args: args["c"] * U**2 / 2, parameters={"c": 1.0})
 @pytest.fixture(autouse=True)
 def in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    # The cache is a setting of the whole process. It has its own test, in other processes.
-    monkeypatch.setattr("jaxwave._cli.keep_compiled_programs", lambda: None)
 
 
 def run(command):
@@ -208,7 +205,7 @@ def test_a_sweep_does_not_replace_its_input():
 
 def test_a_second_process_uses_the_cache_for_other_numbers(tmp_path):
     def solve(*options):
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+        environment = os.environ | {"JAXWAVE_CACHE_DIR": str(tmp_path)}
         environment["PYTHONPATH"] = str(Path(jw.__file__).parents[1])
         command = [sys.executable, "-m", "jaxwave", "solve", "traffic", "--json", *options]
         done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
@@ -216,15 +213,3 @@ def test_a_second_process_uses_the_cache_for_other_numbers(tmp_path):
 
     assert solve("--left=0.25", "--right=0.5") == (pytest.approx(0.25), True)
     assert solve("--left=0.1", "--right=0.5", "--set=v_max=2") == (pytest.approx(0.8), False)
-
-
-def test_a_damaged_cache_entry_is_made_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "_file", lambda key: tmp_path / key)
-    traces = []
-
-    def call():
-        return cache.call(jax.lax.neg, np.array(2.0), key="k", announce=lambda: traces.append(None))
-
-    assert (call(), call(), len(traces)) == (-2, -2, 1)
-    (tmp_path / "k").write_bytes((tmp_path / "k").read_bytes()[:-9])
-    assert (call(), call(), len(traces)) == (-2, -2, 2)

@@ -22,7 +22,6 @@ def solve(left, right):
     return jw.solve(laws.conserved_gas, conserved(left), conserved(right), GAMMA)
 
 
-@pytest.mark.slow
 def test_random_gases_match_the_textbook_in_any_units():
     rng, emptied = np.random.default_rng(0), 0
     for _ in range(200):
@@ -45,7 +44,6 @@ def test_random_gases_match_the_textbook_in_any_units():
     assert 4 < emptied < 60
 
 
-@pytest.mark.slow
 def test_a_fan_into_a_vacuum_has_ten_digits():
     left = [1, 0.3, 1]
     solution = solve(left, [0, 0, 0])
@@ -56,13 +54,11 @@ def test_a_fan_into_a_vacuum_has_ten_digits():
     assert not solution.evaluate(7.0).any()
 
 
-@pytest.mark.slow
 def test_momentum_without_mass_is_no_vacuum():
     with pytest.raises(jw.SolverError, match="NaN or infinite"):
         jw.solve(laws.conserved_gas, [1, 0, 1], [0, 1, 1], GAMMA)
 
 
-@pytest.mark.slow
 def test_the_table_shows_the_momentum_of_a_thin_gas():
     solution = solve([1, 0, 1], [1e-18, 0, 1e-18])
     momentum = solution.waves.right[1, 1]

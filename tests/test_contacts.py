@@ -68,7 +68,6 @@ def test_a_contact_does_not_pass_more_than_a_bottleneck_inside_it():
     assert choked > 2
 
 
-@pytest.mark.slow
 def test_the_ends_of_a_resonant_contact_have_their_derivatives():
     def densities(p):
         return contact_ends(p[:2], p[2:4], jnp.array([p[4], 0.0]))[:, 0]

@@ -246,7 +246,6 @@ def test_a_scalar_wave_curve_is_the_convex_hull_on_the_plain_path(monkeypatch):
                 assert abs(np.max((f[:-1] - f[-1]) / (u - end)) - speed) < 2e-4
 
 
-@pytest.mark.slow
 def test_points_and_events_have_the_derivatives_of_their_differences():
     def outputs(x):
         curve = jw.wave_curve(COREY, x[:2], 0, x[2:], throw=False)
@@ -258,7 +257,6 @@ def test_points_and_events_have_the_derivatives_of_their_differences():
     assert_allclose(jax.jacrev(outputs)(x).T, differences, atol=2e-6)
 
 
-@pytest.mark.slow
 def test_second_derivatives_of_an_event_survive_a_failed_member_of_the_batch():
     system = jw.System(
         lambda U, m: U**2 / (U**2 + m * (1 - U) ** 2), domain=lambda U, m: [U, 1 - U]

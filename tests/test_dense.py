@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxwave._kernel import differentiable_kernel, kernel
 from jaxwave._numerics import dense, eigen
-from jaxwave._numerics.kernel import differentiable_kernel, kernel
 
 
 def batched(function):
-    return jax.jit(jax.vmap(kernel(function, fuse=True)))
+    return jax.jit(jax.vmap(kernel(function)))
 
 
 def with_spectrum(rng, values):
@@ -58,5 +58,5 @@ def test_a_kernel_with_a_while_loop_has_reverse_derivatives_of_second_order():
     def cube(x):
         return jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] * x), (0, x))[1]
 
-    curvature = jax.vmap(jax.grad(jax.grad(differentiable_kernel(cube, fuse=True))))
+    curvature = jax.vmap(jax.grad(jax.grad(differentiable_kernel(cube))))
     np.testing.assert_allclose(curvature(jnp.array([1.0, 2.0])), [6.0, 12.0])

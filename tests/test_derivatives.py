@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxwave as jw
-from jaxwave._numerics.kernel import differentiable_kernel
+from jaxwave._kernel import differentiable_kernel
 
 KIND = jw.WaveKind
 MOBILITIES = [1.0, 0.5, 2.5]
@@ -46,16 +46,13 @@ def differences(function, x, step=2e-5):
         ("corey", PAPER[:2], PAPER[2:4], MOBILITIES, "fan shock shock"),
         ("corey", [0.9, 0.05], [0.1, 0.2], MOBILITIES, "fan shock fan shock"),
         ("corey", PAPER[:2], [0.2, 0.45], MOBILITIES, "transitional_shock"),
-        pytest.param(
-            "icdow", [0.95, 0.95, 1], [0.2, 0.05, 1], DENSITIES, "fan fan", marks=pytest.mark.slow
-        ),
+        pytest.param("icdow", [0.95, 0.95, 1], [0.2, 0.05, 1], DENSITIES, "fan fan"),
         pytest.param(
             "euler",
             [1, 0.1, 1],
             [0.125, 0, 0.1],
             [1.4, 0],
             "fan contact shock",
-            marks=pytest.mark.slow,
         ),
     ],
 )
@@ -75,7 +72,6 @@ def test_jacobians_match_differences(law, left, right, args, kinds):
     assert found[used] == pytest.approx(expected[used], rel=1e-6, abs=1e-6)
 
 
-@pytest.mark.slow
 def test_equal_states_of_a_gas_respond_by_linear_acoustics():
     rho, u, p, gamma = 1.3, 0.2, 0.8, 1.4
     sound = np.sqrt(gamma * p / rho)
@@ -102,7 +98,6 @@ def test_the_gradient_matches_differences_and_a_masked_failure_adds_nothing():
         assert np.array_equal(jax.grad(recovery)(x), np.zeros(7))
 
 
-@pytest.mark.slow
 def test_second_derivatives_match_the_closed_form_of_a_cubic_flux():
     # For the flux c q^3, the shock from a is attached to a fan at -a/2, and moves at 3 c a^2 / 4.
     def speed(x):
@@ -119,5 +114,5 @@ def test_second_derivatives_match_the_closed_form_of_a_cubic_flux():
 
 def test_a_long_sum_has_a_gradient_inside_a_fused_call():
     x = np.linspace(0, 1, 400)
-    total = differentiable_kernel(lambda x: jnp.sum(jnp.sin(x)), fuse=True)
+    total = differentiable_kernel(lambda x: jnp.sum(jnp.sin(x)))
     np.testing.assert_allclose(jax.jit(jax.grad(total))(x), np.cos(x), atol=1e-14)

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import laws
 import numpy as np
 import pytest
+from jaxwave._numerics.products import without_products
 
 import jaxwave as jw
-from jaxwave._numerics.products import without_products
 
 MOBILITIES = np.array([1, 0.5, 2.5])
 
@@ -26,7 +26,6 @@ moved_corey = jw.System(
 
 
 @pytest.mark.parametrize("origin", [0.0, 30.0, 1e4])
-@pytest.mark.slow
 def test_turning_and_shifting_the_variables_changes_nothing(origin):
     turn, mix = np.array([[0.6, -0.8], [0.8, 0.6]]), np.array([[1.0, 2.0], [0.0, -1.0]])
     args = {"turn": turn, "origin": origin, "mix": mix, "constant": np.array([3.0, -2.0])}

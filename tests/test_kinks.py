@@ -4,10 +4,10 @@ import jax
 import numpy as np
 import pytest
 import scipy.optimize
+from jaxwave._numerics.switches import switches
 
 import jaxwave as jw
 from benchmarks import kinks
-from jaxwave._numerics.switches import switches
 
 
 def kinds(solution):
@@ -60,7 +60,6 @@ def test_switches_are_read_through_calls_and_tables_but_not_from_parameters():
     assert 7 not in found
 
 
-@pytest.mark.slow
 def test_a_bar_that_yields_has_the_fronts_of_the_envelope():
     system, rows = problems("bar", 200)
     counts = set()
@@ -74,7 +73,6 @@ def test_a_bar_that_yields_has_the_fronts_of_the_envelope():
     assert counts >= {2, 3, 4}
 
 
-@pytest.mark.slow
 def test_derivatives_follow_a_state_that_is_held_on_a_kink():
     left, right = np.array([0.1, -0.8]), np.array([-0.05, 0.9])
 
@@ -135,7 +133,6 @@ def test_straight_permeabilities_with_residuals_do_not_depend_on_the_order_of_th
     assert np.nanmax(differences) < 1e-8
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["heat_capacity", "surcharge"])
 def test_a_kinked_gas_has_the_mirrored_solution(name):
     system, rows = problems(name, 100)

@@ -122,7 +122,6 @@ def test_cases_b_and_c_are_the_two_forward_fans_from_the_locus():
         (1, 2, (2, 2), [0, 1]),
     ],
 )
-@pytest.mark.slow
 def test_a_riemann_solution_goes_on_past_a_jordan_block(a, k, slopes, families):
     def state(u):
         return np.stack([u, 0.1 + (np.where(u < 0, *slopes) - a) * u**2 / 2], axis=-1)
@@ -309,7 +308,6 @@ def test_on_an_edge_the_family_that_stays_in_the_domain_goes_on():
     assert_allclose(last.states[-1], [0, 1, 1], atol=1e-9)
 
 
-@pytest.mark.slow
 def test_detached_composites_meet_where_their_base_is_an_inflection():
     """Case d: there the far state is sonic too. One branch is so all along, and keeps `y`."""
     fan, _, *detached = jw.composite(ICDOW, [0.1, 0.125, 1], 1, backward=True).pieces()
@@ -353,7 +351,6 @@ def _ends_and_slopes(start, family, args, direction):
         ("bifurcation", CROSSED, [-0.6, 0.0], 1),
     ],
 )
-@pytest.mark.slow
 def test_singular_events_have_the_derivatives_of_their_differences(event, args, start, family):
     # Each number changes in proportion to itself, so the zeros that make the case stay.
     rng, data = np.random.default_rng(0), (np.array(start), args)

@@ -105,7 +105,6 @@ def test_averages_are_continuous_across_changes_of_structure():
     assert np.abs(np.diff(masses, axis=0)).max() < 4 * np.abs(line[1] - line[0]).max()
 
 
-@pytest.mark.slow
 def test_a_batch_keeps_its_successes_beside_failures():
     right = [0.2, 0.05, 1]
     lefts = np.array([[0.95, 0.95, 1], [np.nan, 0.5, 1], [1.5, 0.5, 1], [0.95, 0.05, 1]])
@@ -180,7 +179,6 @@ def test_a_kink_holds_a_constant_state_between_two_fans():
     )
 
 
-@pytest.mark.slow
 def test_a_contact_can_border_a_vacuum():
     # The fan keeps v + rho^2 and ends at that speed. The cars ahead drive off as a block.
     solution = jw.solve(new_laws.aw_rascle, [0.3, 0.2], [0.5, 0.8], {"gamma": 2.0})
@@ -189,7 +187,6 @@ def test_a_contact_can_border_a_vacuum():
     assert np.abs(solution.evaluate([0.5, 0.79, 0.81])[:, 0] - np.array([0, 0, 0.5])).max() < 1e-12
 
 
-@pytest.mark.slow
 def test_a_shock_may_cross_the_speed_of_an_absent_component():
     # With one size of particle the law is scalar, and the jump moves at the slope of a chord.
     args = {"small": 0.24, "medium": 0.75, "exponent": 4.0}
@@ -265,20 +262,6 @@ def test_a_curved_orbit_joins_the_saddles_of_a_transitional_shock(left, right, s
     wave = jax.tree.map(lambda x: np.asarray(x[index]), solution.waves)
     flux = jax.jit(lambda U: system.F(U, system.parameters))
     assert orbit.gap(lambda U: np.asarray(flux(U)), wave.left, wave.left_speed, wave.right) < 2e-8
-
-
-@pytest.mark.slow
-def test_the_plain_path_gives_the_same_answers(monkeypatch):
-    monkeypatch.setenv("JAXWAVE_PLAIN", "1")
-    # A new function, so that it is traced anew.
-    plain = jw.System(lambda U, args: laws.corey.flux(U, args), domain=laws.corey.domain)
-    problems = [PAPER, *triangle(np.random.default_rng(4), 10)]
-    solutions = [jw.solve(plain, *problem, MOBILITIES) for problem in problems]
-    monkeypatch.undo()
-    for problem, solution in zip(problems, solutions, strict=True):
-        fused = jw.solve(laws.corey, *problem, MOBILITIES)
-        assert fused._interior.context.fuse and not solution._interior.context.fuse
-        np.testing.assert_allclose(solution.waves.right, fused.waves.right, atol=1e-9)
 
 
 def test_the_profile_of_a_burgers_shock_is_a_hyperbolic_tangent():

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.degree import form_of
+from .._law import stand_in_for
 from .._numerics.dense import dot, pick, solve
 from .._system import System
 from .._types import Args, State
@@ -51,14 +51,6 @@ class Chart(NamedTuple):
 
 def _has_floor(state: Array) -> bool:
     return state.shape[-1] > 2
-
-
-def _may_have_chart(system: System, args: Args, U: State) -> bool:
-    """Conserved variables, and a flux that divides by one. Other laws are spared the compiling."""
-    if U.size == 1 or system.algebraic:
-        return False
-    F, G = (form_of(lambda U, f=f: f(U, args), U) for f in (system.F, system.G))
-    return F.divides and G.linear
 
 
 def _slopes(system: System, args: Args, points: Array) -> tuple[Array, Array]:
@@ -114,7 +106,7 @@ def _floor(chart: Chart, points: Array, variance: Array) -> Chart:
 
 def find_chart(system: System, args: Args, U: State) -> Chart | None:
     """The chart that the flux shows near a state, or None if its form rules one out."""
-    if not _may_have_chart(system, args, U):
+    if not stand_in_for(system, args, U.size)[0].outline.divides_by_density:
         return None
     U = jnp.where(U == 0, _TRACE, U)
     points = U * (1 + _NUDGE * np.eye(U.size + 1, U.size, -1))

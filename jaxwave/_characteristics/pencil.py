@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._law import Bound, stand_in_for
 from .._numerics import dense, eigen
-from .._numerics.kernel import can_fuse
-from .._system import System, split_variables
-from .._types import Args, Flag, Index, Matrix, Scalar, State
+from .._system import split_variables
+from .._types import Flag, Index, Matrix, Scalar, State
 from .chart import Chart
 
 # A scalar law can be singular where it is empty, as `U^0.5` is. A fourth root of `U` smooths that,
@@ -20,7 +20,7 @@ _ROOT = 4
 _LEAST_ROOT = 1e-13
 
 
-class Law(eqx.Module):
+class Law(Bound):
     """A system with its `args`, as a function of the coordinates `X`.
 
     `W` is `scale X`, or `scale exp(X)` where `logarithmic`, or `scale X^4` if `rooted`. `U` is `W`
@@ -28,8 +28,6 @@ class Law(eqx.Module):
     works in `X` needs no units in its norms and tolerances.
     """
 
-    system: System
-    args: Args
     scale: State
     logarithmic: Bool[Array, " n"] | None = None
     chart: Chart | None = None
@@ -87,16 +85,27 @@ class Law(eqx.Module):
     def margins(self, X: State) -> Array:
         return self.system.margins(self.state(X), self.args)
 
-    def fusable(self) -> bool:
-        """Whether the user's functions can run inside a kernel."""
+    @property
+    def branches(self) -> bool:
+        """False only if the law is known to have no switch."""
+        return self.outline.branches
 
-        def everything(U: State) -> tuple:
-            system = self.system
-            return tuple(f(U, self.args) for f in (system.F, system.G, system.D, system.margins))
+    def switches(self, X: State) -> Array:
+        """All switches, padded with ones. There are none for a scalar law, or if there are many."""
+        system, args = stand_in_for(self.system, self.args, self.size)
+        return system.switches(self.state(X), args)
 
-        # A Jacobian of the pencil: by a state, or by both ends and the speed of a planar orbit.
-        tangents = self.size * (2 * self.size + 1 if self.num_speeds == 2 else self.size)
-        return can_fuse(everything, jax.ShapeDtypeStruct((self.size,), float), tangents=tangents)
+    def switch(self, X: State, k: Index | int) -> Scalar:
+        system, args = stand_in_for(self.system, self.args, self.size)
+        return system.switch(self.state(X), k, args)
+
+    def crossing(self, X: State, Y: State) -> tuple[Scalar, Index]:
+        """The share of the way from `X` to `Y` at which a switch first changes sign, and which.
+
+        If none does, it is a half for one that is zero at just one end, and else `(inf, -1)`.
+        """
+        system, args = stand_in_for(self.system, self.args, self.size)
+        return system.crossing(self.state(X), self.state(Y), args)
 
 
 class Pencil(NamedTuple):

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._law import check_algebraic, trace_law
 from .._numerics import dense
 from .._results import RESULTS, first_failure
-from .._system import System, as_args, as_state, check_shapes, split_variables, without_defaults
+from .._system import System, as_args, as_state, split_variables, without_defaults
 from .._types import Args, Flag, Index, Scalar, State, Tree
 from .field import Node, invariant
 from .pencil import Law, deflate, evolution_matrix, pencil
@@ -27,8 +28,9 @@ def prepare(system: System, value: Any, args: Args, name: str) -> tuple[System, 
     """The system, state and `args` as a compiled function takes them."""
     U = as_state(system, value, name)
     args = as_args(system, args)
-    check_shapes(system, U, args)
-    return without_defaults(system), U, args
+    system = without_defaults(system)
+    trace_law(system, args, U.size)
+    return system, check_algebraic(system, (U,), args), args
 
 
 def as_family(system: System, U: State, family: Any, *, pair: bool = False) -> Index:
@@ -43,10 +45,6 @@ def as_family(system: System, U: State, family: Any, *, pair: bool = False) -> I
         meaning = "the slower of the two families that meet" if pair else "0 for the slowest"
         raise ValueError(f"`family` must be from 0 to {count - pair - 1} ({meaning}), not {index}.")
     return index.astype(int)  # type: ignore[return-value]
-
-
-def is_fusable(system: System, U: State, args: Args) -> bool:
-    return Law(system, args, U).fusable()
 
 
 def law_at(system: System, args: Args, U: State, width: State | None = None) -> Law:

@@ -10,7 +10,6 @@ import click
 import jax
 
 from .._results import SolverError
-from .cache import keep_compiled_programs
 from .loci import loci
 from .model import models
 from .solve import solve
@@ -68,7 +67,6 @@ def main() -> None:
       jaxwave solve corey --left 0.3389,0.5906 --right 0.0794,0.8581
     """
     jax.config.update("jax_enable_x64", True)
-    keep_compiled_programs()
 
 
 for _command in (models, solve, sweep, loci):

@@ -2,7 +2,6 @@
 
 import csv
 import json
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ import click
 import jax
 import numpy as np
 
+from .._kernel import announcing
 from .._results import RESULTS, SolverError, result_names
 from .._riemann.solution import Solution
 from .._riemann.solve import solve as solve_riemann
@@ -18,7 +18,7 @@ from .._simulate.run import simulate
 from .._simulate.simulation import Simulation
 from .._sweep import MESSAGES
 from .._system import System, as_state, check_shapes, split_variables
-from . import cache, figures
+from . import figures
 from .files import as_text, replacing
 from .model import Model, load
 from .options import Numbers, OutputFile, given, limit_options, model_options, note
@@ -54,14 +54,8 @@ def check_size(model: Model, size: int) -> None:
 
 
 def _solution(model: Model, left: np.ndarray, right: np.ndarray, limits: dict) -> Solution:
-    # A user's file can import anything, so nothing short of tracing it shows that it is unchanged.
-    key = None if model.source else repr([model.name, model.system.variables, limits])
-    return cache.call(
-        partial(solve_riemann, model.system, throw=False, **limits),
-        *(left, right, model.args),
-        key=key,
-        announce=lambda: note(COMPILING.format(model.name)),
-    )
+    with announcing(lambda: note(COMPILING.format(model.name))):
+        return solve_riemann(model.system, left, right, model.args, throw=False, **limits)
 
 
 def _plain(value: Any) -> Any:

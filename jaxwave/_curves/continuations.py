@@ -10,9 +10,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._characteristics.field import Node, node, partner
-from .._characteristics.start import as_family, is_fusable, prepare
+from .._characteristics.pencil import Law
+from .._characteristics.start import as_family, prepare
+from .._kernel import differentiable_kernel
 from .._numerics import dense
-from .._numerics.kernel import differentiable_kernel
 from .._results import RESULTS, raise_on_failure
 from .._system import System, as_state
 from .._types import Args, Flag, Index, Scalar, State
@@ -111,9 +112,9 @@ def _cases(ways: _Way, family: Index, arriving: State) -> tuple[Array, Array]:
 
 
 def _continuations(
-    system: System, U: State, family: Index, args: Args, options: Options, arriving: State
+    bare: Law, U: State, family: Index, options: Options, arriving: State
 ) -> Continuations:
-    setting, here, result = begin(system, U, family, args, options, arriving)
+    setting, here, result = begin(bare.system, U, family, bare.args, options, arriving)
     lines = headings(setting, here, family)
 
     def way(index: Index) -> _Way:
@@ -152,8 +153,8 @@ def _continuations(
 
 @eqx.filter_jit
 def _compiled(system: System, U: State, family: Index, args: Args, *rest: Any) -> Continuations:
-    run = differentiable_kernel(_continuations, fuse=is_fusable(system, U, args))
-    return run(system, U, family, args, *rest)
+    bare = Law(system, args, jnp.ones(U.size))
+    return differentiable_kernel(_continuations)(bare, U, family, *rest)
 
 
 def continuations(

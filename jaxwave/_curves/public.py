@@ -10,9 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._characteristics.start import as_family, is_fusable, prepare
+from .._characteristics.pencil import Law
+from .._characteristics.start import as_family, prepare
+from .._kernel import differentiable_kernel
 from .._numerics import dense
-from .._numerics.kernel import differentiable_kernel
 from .._results import RESULTS, first_failure, raise_on_failure
 from .._system import System
 from .._types import Args, Index, State
@@ -40,14 +41,13 @@ class _Packed(NamedTuple):
 
 def _trace(
     plan: _Plan,
-    system: System,
+    bare: Law,
     U: State,
     family: Index,
-    args: Args,
     options: Options,
     *switches: Any,
 ) -> _Packed:
-    setting, here, result = begin(system, U, family, args, options, *switches)
+    setting, here, result = begin(bare.system, U, family, bare.args, options, *switches)
 
     def empty() -> Record:
         return Record.empty(plan.max_steps, plan.max_segments, Row.width(U.size, plan.keeps))
@@ -106,8 +106,8 @@ def _unpack(plan: _Plan, U: State, packed: _Packed) -> Curve:
 def _compiled(
     plan: _Plan, system: System, U: State, family: Index, args: Args, *rest: Any
 ) -> Curve:
-    run = differentiable_kernel(_trace, fuse=is_fusable(system, U, args))
-    return _unpack(plan, U, run(plan, system, U, family, args, *rest))
+    bare = Law(system, args, jnp.ones(U.size))
+    return _unpack(plan, U, differentiable_kernel(_trace)(plan, bare, U, family, *rest))
 
 
 def _draw(

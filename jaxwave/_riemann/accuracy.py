@@ -44,7 +44,6 @@ class Context(eqx.Module):
     speed: Scalar  # a typical one
     contrast: Scalar  # the slower sound speed of the two states of a gas, relative to that
     max_steps: int = eqx.field(static=True)  # along one curve
-    fuse: bool = eqx.field(static=True)  # whether the law's functions can run in a fused call
 
     @property
     def standstill(self) -> Scalar:

@@ -15,7 +15,6 @@ from jaxtyping import Array, Bool, Float
 
 from .._characteristics.pencil import Characteristic, Law, characteristic, gap
 from .._numerics.dense import EPSILON, TINY, dot, largest, norm, pick, put, select, sign
-from .._numerics.switches import switches
 from .._types import Flag, Index, Scalar, State
 from .accuracy import Context
 from .chain import INWARD, SMOOTH, Chain
@@ -28,22 +27,15 @@ _ON = 1e-10
 NO_STRENGTH = 1e-9
 # The two sides of a switch are compared at this distance from it.
 _BESIDE = 1e-7
-# More switches would need sums that a kernel cannot hold.
-_MOST_SWITCHES = 128
 
 
-@eqx.filter_jit
 def values(law: Law, X: State) -> Float[Array, " switches"]:
-    system, args = law.system, law.args
-    return switches(lambda U: (system.F(U, args), system.G(U, args)), law.state(X))
+    return law.switches(X)
 
 
 def count(law: Law) -> int:
     """How many switches are watched. A scalar law's kinks are found by sampling, and need none."""
-    if law.size == 1:
-        return 0
-    found = eqx.filter_eval_shape(values, law, law.scale).size
-    return found if found <= _MOST_SWITCHES else 0
+    return law.outline.switches
 
 
 class Surfaces(NamedTuple):

@@ -283,7 +283,9 @@ def _repair(s: Search) -> Move:
     return phase, s._replace(outcome=outcome, attempt=attempt)
 
 
-def phases(law: Law) -> list[Callable[[Search], Move]]:
-    """In the order of `_Phase`."""
-    proposals = [partial(_propose, strategy) for strategy in _proposals(law)]
-    return [_choose, _refine, _certify, _repair, *proposals]
+def run(start: Move) -> Search:
+    proposals = [partial(_propose, strategy) for strategy in _proposals(start[1].context.law)]
+    phases = [_choose, _refine, _certify, _repair, *proposals]  # in the order of `_Phase`
+    return lax.while_loop(
+        lambda move: move[0] < len(phases), lambda move: lax.switch(move[0], phases, move[1]), start
+    )[1]

@@ -1,15 +1,18 @@
 """The result of `solve`."""
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from .._characteristics.pencil import Law
+from .._kernel import differentiable_kernel, fused
 from .._numerics.dense import select
-from .._numerics.kernel import differentiable_kernel
 from .._results import RESULTS
 from .._system import System
 from .._types import Args, Flag, Index, Scalar, State
@@ -62,7 +65,7 @@ class Solution(eqx.Module):
     def evaluate(self, xi: ArrayLike) -> Float[Array, "*points n"]:
         """The state at each `xi = x/t`. At a jump's own speed, it is the state on the right."""
         self._require_single("evaluate")
-        return _evaluate(self, jnp.asarray(xi, float))
+        return _evaluate(self, _as_floats(xi))
 
     def average(self, edges: ArrayLike) -> Float[Array, "cells n"]:
         """The exact mean of `G` between each pair of neighbouring values of `xi = x/t`.
@@ -70,7 +73,7 @@ class Solution(eqx.Module):
         Unlike point values, these feel a shock move, so they are what to fit to data.
         """
         self._require_single("average")
-        edges = jnp.asarray(edges, float)
+        edges = _as_floats(edges)
         if edges.ndim != 1 or edges.size < 2:
             raise ValueError(f"`edges` must list two values or more, but has shape {edges.shape}.")
         return _average(self, edges)
@@ -93,6 +96,12 @@ class Solution(eqx.Module):
         return table.as_html(self) if table.printable(self) else None
 
 
+def _as_floats(values: ArrayLike) -> Array:
+    """Values on the host stay there: converting them with JAX would compile a program."""
+    on_host = not any(isinstance(x, jax.Array) for x in jax.tree.leaves(values))
+    return np.asarray(values, float) if on_host else jnp.asarray(values, float)  # type: ignore[return-value]
+
+
 def _in_fan(context: Context, fan: Fan, xi: Scalar, inside: Flag) -> State:
     state = lambda: context.law.state(state_in_fan(context, fan, xi))  # noqa: E731
     return lax.cond(inside, state, lambda: jnp.zeros_like(fan.source))
@@ -113,8 +122,8 @@ def _in_vacuum(layout: Layout, given: Array, xi: Scalar) -> State:
     )
 
 
-def _state_at(solution: Solution, xi: Scalar) -> State:
-    context, chain, layout, states = solution._interior
+def _state_at(interior: Interior, result: RESULTS, xi: Scalar) -> State:
+    context, chain, layout, states = interior
     passed = jnp.sum((jnp.arange(chain.capacity) < chain.count) & (layout.edges[:, 1] <= xi))
     i = jnp.minimum(passed, chain.capacity - 1)
     edges, kind = layout.edges[i], chain.links.kind[i]
@@ -124,31 +133,30 @@ def _state_at(solution: Solution, xi: Scalar) -> State:
     (source, target), speeds = select(layout.backward[i], (ends[0][::-1], edges[::-1]), ends)
     fan = Fan(source, target, chain.links.left_family[i], speeds[0], speeds[1], wave.drains)
     finite = jnp.where(inside, xi, 0.0)
-    in_fan = differentiable_kernel(_in_fan, fuse=context.fuse)(
-        context, fan, finite, inside & (kind == FAN)
-    )
+    in_fan = differentiable_kernel(_in_fan)(context, fan, finite, inside & (kind == FAN))
     given = jnp.stack([chain.links.left_family[i], chain.links.right_family[i]]) < 0
     in_vacuum = context.law.state_of(_in_vacuum(layout, given, finite))
     state = jnp.where(inside, jnp.where(kind == VACUUM, in_vacuum, in_fan), states[passed])
-    return jnp.where((solution.result == RESULTS.successful) & ~jnp.isnan(xi), state, jnp.nan)
+    return jnp.where((result == RESULTS.successful) & ~jnp.isnan(xi), state, jnp.nan)
 
 
 @eqx.filter_jit
 def _evaluate(solution: Solution, xi: Array) -> Array:
-    states = jax.vmap(lambda xi: _state_at(solution, xi))(xi.ravel())
+    state_at = partial(fused(_state_at), solution._interior, solution.result)
+    states = jax.vmap(state_at)(xi.ravel())
     return states.reshape(*xi.shape, solution.left.size)
 
 
-def _balance_terms(system: System, args: Args, U: State) -> Array:
-    terms = jnp.stack([system.G(U, args), system.F(U, args)])
+def _balance_terms(law: Law, U: State) -> Array:
+    terms = jnp.stack([law.system.G(U, law.args), law.system.F(U, law.args)])
     # A certified state gives NaN only in a vacuum, as 0/0.
     return jnp.where(jnp.isfinite(terms), terms, 0.0)
 
 
 @eqx.filter_jit
 def _average(solution: Solution, edges: Array) -> Array:
-    terms = differentiable_kernel(_balance_terms, fuse=solution._interior.context.fuse)
-    both = jax.vmap(lambda U: terms(solution.system, solution.args, U))(_evaluate(solution, edges))
+    terms = partial(differentiable_kernel(_balance_terms), solution._interior.context.law)
+    both = jax.vmap(terms)(_evaluate(solution, edges))
     G, F = both[:, 0], both[:, 1]
     # The integral of G is [xi G - F], arranged so that a constant state gives G with no rounding.
     crossing = edges[:-1, None] * jnp.diff(G, axis=0) - jnp.diff(F, axis=0)

@@ -1,19 +1,21 @@
 """`solve`: check the input, run the compiled search, and attach derivatives to what it finds."""
 
 import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from .._characteristics.pencil import Law
 from .._characteristics.scaling import Fit, clearance, fit, move_inside
-from .._numerics.kernel import differentiable_kernel, staged_kernel
+from .._kernel import differentiable_kernel, kernel
+from .._law import check_algebraic
 from .._results import RESULTS, first_failure, raise_on_failure
-from .._system import System, as_args, as_state, check_shapes, without_defaults
+from .._system import System, as_args, as_state, without_defaults
 from .._types import Args, Flag, Index, Scalar, State
 from . import search
 from .accuracy import Context
@@ -71,14 +73,12 @@ def _coordinates(law: Law, data: Array, vacuum: Array) -> Array:
     return law.coordinates(jnp.where(vacuum[:, None], data[::-1], data))
 
 
-def _start(
-    system: System, args: Args, data: Array, capacity: int, max_steps: int, fuse: bool
-) -> search.Move:
-    ends, fitted, screened = _screen(system, args, data)
-    context = Context(fitted.law, fitted.speed, fitted.contrast, max_steps, fuse)
+def _find(bare: Law, left: State, right: State, capacity: int, max_steps: int) -> _Found:
+    ends, fitted, screened = _screen(bare.system, bare.args, _data(bare, left, right))
+    context = Context(fitted.law, fitted.speed, fitted.contrast, max_steps)
     probes = fitted.ends.fastest, fitted.ends.spread, fitted.ends.singular
     problem = search.Data(ends, fitted.vacuum, fitted.can_drain, *probes, screened)
-    return search.begin(context, problem, capacity)
+    return _finish(search.run(search.begin(context, problem, capacity)))
 
 
 def _finish(s: search.Search) -> _Found:
@@ -110,49 +110,46 @@ def _finish(s: search.Search) -> _Found:
     return _Found((scale, *bends), speed, contrast, data.vacuum, chain, result, stats)
 
 
-def _data(system: System, left: State, right: State) -> Array:
+def _data(bare: Law, left: State, right: State) -> Array:
     """The algebraic entries of the right state are only a guess, and the left's are as good."""
-    return jnp.stack([left, jnp.where(Law(system, None, left).is_algebraic, left, right)])
+    return jnp.stack([left, jnp.where(bare.is_algebraic, left, right)])
 
 
-# The search is compiled apart from what follows, so that derivatives taken outside `jit` reuse it.
-@eqx.filter_jit
-def _search(
-    system: System, left: State, right: State, args: Args, *, max_waves: int | None, max_steps: int
-) -> _Found:
-    check_shapes(system, left, args)
-    bare = Law(system, args, jnp.ones(left.size))
-    capacity = bare.num_speeds + 6 if max_waves is None else max_waves
-    fuse = bare.fusable()
-    find = staged_kernel(_start, search.phases(bare), _finish, fuse=fuse)
-    return find(system, args, _data(system, left, right), capacity, max_steps, fuse)
+def _context(bare: Law, found: _Found, max_steps: int) -> Context:
+    law = Law(bare.system, bare.args, *found.coordinates)
+    return Context(law, found.speed, found.contrast, max_steps)
 
 
-def _frozen(x: Any) -> Any:
-    return lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x
-
-
-@eqx.filter_jit
-def _assemble(
-    system: System, left: State, right: State, args: Args, found: _Found, max_steps: int
-) -> Solution:
-    bare = Law(system, args, jnp.ones(left.size))
-    fuse, algebraic, capacity = bare.fusable(), bare.is_algebraic, found.chain.capacity
+def _assemble(bare: Law, left: State, right: State, found: _Found, max_steps: int) -> tuple:
+    """The parts of a solution that move with the data."""
+    algebraic, capacity = bare.is_algebraic, found.chain.capacity
     solved = found.result == RESULTS.successful
-    data = jnp.where(solved, _data(system, left, right), 0.0)
-    law = Law(system, args, *found.coordinates)
-    context = Context(law, found.speed, found.contrast, max_steps, fuse)
+    data = jnp.where(solved, _data(bare, left, right), 0.0)
+    context = _context(bare, found, max_steps)
     ends = _coordinates(context.law, data, found.vacuum)
     chain = as_function_of_data(context, found.chain, ends)
-    layout = differentiable_kernel(lay_out, fuse=fuse)(context, chain, lax.stop_gradient(data))
+    layout = lay_out(context, chain, lax.stop_gradient(data))
 
     states = context.law.state(chain.states)
     true_right = jnp.where(algebraic, states[chain.count], data[1])
     index = jnp.arange(capacity + 1)[:, None]
     states = jnp.where(index == 0, data[0], jnp.where(index >= chain.count, true_right, states))
     waves, count = list_waves(context, chain, layout, states)
-    interior = Interior(context, chain, layout, states)
     right = jnp.where(algebraic, jnp.where(solved, true_right, jnp.nan), right)
+    return count, waves, right, (chain, layout, states)
+
+
+@eqx.filter_jit
+def _solve(
+    system: System, left: State, right: State, args: Args, max_waves: int | None, max_steps: int
+) -> Solution:
+    bare = Law(system, args, np.ones(left.size))  # type: ignore[arg-type]
+    capacity = bare.num_speeds + 6 if max_waves is None else max_waves
+    found = kernel(_find)(bare, left, right, capacity, max_steps)
+    count, waves, right, parts = differentiable_kernel(_assemble)(
+        bare, left, right, found, max_steps
+    )
+    interior = Interior(_context(bare, found, max_steps), *parts)
     return Solution(found.result, count, waves, left, right, found.stats, interior)
 
 
@@ -191,7 +188,7 @@ def solve(
         raise ValueError(f"`left` has shape {left.shape} but `right` has shape {right.shape}.")
     capacity = None if max_waves is None else _positive("max_waves", max_waves)
     max_steps = _positive("max_steps", max_steps)
-    problem = without_defaults(system), left, right, as_args(system, args)
-    found = _search(*jax.tree.map(_frozen, problem), max_waves=capacity, max_steps=max_steps)
-    solution = _assemble(*problem, found, max_steps)
+    args, system = as_args(system, args), without_defaults(system)
+    left = check_algebraic(system, (left, right), args)
+    solution = _solve(system, left, right, args, capacity, max_steps)
     return raise_on_failure(solution, solution.result) if throw else solution

@@ -17,8 +17,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._kernel import kernel
 from .._numerics import dense
-from .._numerics.kernel import kernel
 from .._types import Flag, Index, Scalar
 from ._plane import Chart, Plane
 
@@ -113,15 +113,18 @@ def _walk(
 
 @eqx.filter_jit
 def _walks(equations: Callable, chart: Chart, *operands: Any) -> Array:
+    return kernel(_walk_each)(equations, chart, *operands)
+
+
+def _walk_each(
+    equations: Callable, chart: Chart, given: Any, seeds: Array, count: Index, *limits: Any
+) -> Array:
     """Many walks of length one, or one long one: polishing and tracing share a compilation."""
 
-    def run(chart: Chart, given: Any, seeds: Array, count: Index, *limits: Any) -> Array:
-        def walk(index: Index, rows: Array) -> Array:
-            return _walk(lambda z: equations(chart, given, z), seeds, rows, index, *limits)
+    def walk(index: Index, rows: Array) -> Array:
+        return _walk(lambda z: equations(chart, given, z), seeds, rows, index, *limits)
 
-        return lax.fori_loop(0, count, walk, jnp.full_like(seeds, jnp.nan))
-
-    return kernel(run, fuse=chart.law.fusable())(chart, *operands)
+    return lax.fori_loop(0, count, walk, jnp.full_like(seeds, jnp.nan))
 
 
 def distance_to_polyline(points: np.ndarray, line: np.ndarray) -> np.ndarray:

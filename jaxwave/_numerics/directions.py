@@ -1,0 +1,34 @@
+"""Derivatives of a function of a list of arrays, along one entry of them at a time."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Moving = tuple[bool, ...]  # a flag for each array
+
+
+def basis_vector(arrays: Sequence[Any], moving: Moving, entry: Array) -> dict[int, Array]:
+    """A tangent for each array that moves. `entry` counts through those arrays in order."""
+    tangents, start = {}, 0
+    for i, (array, moves) in enumerate(zip(arrays, moving, strict=True)):
+        if moves:
+            places = jnp.arange(array.size).reshape(array.shape)
+            tangents[i] = (places == entry - start).astype(array.dtype)
+            start += array.size
+    return tangents
+
+
+def along(function: Callable[[list], list], tangents: dict[int, Array]) -> Callable[[list], list]:
+    """The derivative of the function's float results."""
+
+    def derivative(arrays: list) -> list:
+        def of_moving(moved: dict[int, Array]) -> list:
+            results = function([moved.get(i, array) for i, array in enumerate(arrays)])
+            return [x for x in results if jnp.issubdtype(x.dtype, jnp.inexact)]
+
+        return jax.jvp(of_moving, ({i: arrays[i] for i in tangents},), (tangents,))[1]
+
+    return derivative
