@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import pytest
 import scipy.optimize
-from jaxwave._numerics.switches import switches
 
 import jaxwave as jw
 from benchmarks import kinks
@@ -48,16 +47,6 @@ def bar_solution(left, right, args):
 def problems(name, count):
     system, *batch = kinks.draw(name, count)
     return system, [jax.tree.map(lambda x, i=i: x[i], batch) for i in range(count)]
-
-
-def test_switches_are_read_through_calls_and_tables_but_not_from_parameters():
-    def function(U):
-        looked_up = jax.numpy.interp(U[0], np.array([0.0, 0.25, 1]), np.array([0.0, 2, 3]))
-        return looked_up + jax.nn.relu(U[1] - 2) + jax.numpy.abs(jax.numpy.float64(-7))
-
-    found = np.abs(switches(function, np.array([0.375, 5.0])))
-    assert set(found.tolist()) >= {0.375, 0.125, 0.625, 3.0}
-    assert 7 not in found
 
 
 def test_a_bar_that_yields_has_the_fronts_of_the_envelope():

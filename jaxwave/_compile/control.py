@@ -144,7 +144,9 @@ def _written_out(
         hold(rows[i])
     hold([*constants, *inputs, *(x for each in rows.values() for x in each)], -1)
     columns = [[rows[i][k] for i in sorted(rows)] for k in range(len(types))]
-    return carry + [stacked(graph, *each, 0, x) for each, x in zip(types, columns, strict=True)]
+    return carry + [
+        stacked(graph, kind, shape, 0, x) for (kind, shape), x in zip(types, columns, strict=True)
+    ]
 
 
 def _cond(graph: "Translator", equation: Any, which: Value, *operands: Value) -> list[Value]:

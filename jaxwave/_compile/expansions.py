@@ -73,6 +73,16 @@ def _lu(matrix: Array) -> tuple[Array, Array, Array]:
     return table, pivots, order
 
 
+def _permutation(pivots: Array, *, permutation_size: int) -> Array:
+    if pivots.ndim > 1:
+        return lax.map(partial(_permutation, permutation_size=permutation_size), pivots)
+
+    def swap(k: Array, order: Array) -> Array:
+        return order.at[k].set(order[pivots[k]]).at[pivots[k]].set(order[k])
+
+    return lax.fori_loop(0, pivots.size, swap, jnp.arange(permutation_size, dtype="int32"))
+
+
 def _triangular_solve(
     a: Array,
     b: Array,
@@ -128,6 +138,7 @@ _EXPANSIONS: dict[str, Callable] = {
     "cumlogsumexp": partial(_cumulative, jnp.logaddexp),
     "sort": _sort,
     "lu": _over_matrices(_lu),
+    "lu_pivots_to_permutation": _permutation,
     "triangular_solve": _over_matrices(_triangular_solve),
     "cholesky": _over_matrices(_cholesky),
     "reduce_precision": _reduce_precision,

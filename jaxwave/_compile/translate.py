@@ -214,7 +214,7 @@ class Translation(NamedTuple):
 
 
 def translate(trace: Any, shared: int = 0) -> Translation:
-    """The first `shared` inputs are in one table; the others, and then the outputs, in the other."""
+    """The first `shared` inputs are in one table; the rest, and the outputs, in the other."""
     graph, jaxpr = Translator(), opened(trace)[0]
     places = [("shared", i) for i in range(shared)]
     places += [("own", i) for i in range(len(jaxpr.invars) + len(jaxpr.outvars) - shared)]

@@ -58,8 +58,8 @@ def _derivative(task: Task, levels: Levels) -> Callable[..., list]:
 
 
 def differentiable_kernel(function: Callable) -> Callable:
-    """A `kernel` with derivatives. Each order is another kernel, which is run once for each entry of
-    the operands that move: so hand it few."""
+    """A `kernel` with derivatives. Each order is another kernel, which is run once for each entry
+    of the operands that move: so hand it few."""
 
     def call(*operands: Any) -> Any:
         if is_nested(operands):
@@ -91,7 +91,8 @@ def fused(function: Callable) -> Callable:
             def plain(moved: dict[int, Array]) -> list:
                 return task.outside([moved.get(i, x) for i, x in enumerate(arrays)])
 
-            return jax.jvp(plain, *(({i: x[i] for i in moving},) for x in (arrays, tangents)))
+            at, direction = ({i: x[i] for i in moving} for x in (arrays, tangents))
+            return jax.jvp(plain, (at,), (direction,))
 
         value.defjvp(rule, symbolic_zeros=True)
         return task.output(value(*task.arrays))

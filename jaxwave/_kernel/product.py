@@ -1,7 +1,7 @@
 """A product in which zero times NaN is zero, for values and for derivatives of any mode.
 
-A Jacobian has NaN for padding, for a failed problem and where a derivative does not exist. That must
-reach only those results which depend on it.
+A Jacobian has NaN for padding, for a failed problem and where a derivative does not exist. That
+must reach only those results which depend on it.
 """
 
 from collections.abc import Sequence

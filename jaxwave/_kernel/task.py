@@ -193,8 +193,8 @@ def _warn(law: TracedLaw | None, operation: str) -> None:
             return
         law.warned = True
     warnings.warn(
-        f"jaxwave's own compiler lacks `{operation}`, so this system runs as plain JAX. The answers "
-        "are the same, but the first one can take minutes.",
+        f"jaxwave's own compiler lacks `{operation}`, so this system runs as plain JAX. The "
+        "answers are the same, but the first one can take minutes.",
         stacklevel=2,
     )
 
@@ -204,7 +204,7 @@ def kernel(function: Callable) -> Callable:
 
     A batch then costs the sum of its problems, not the worst one times their number. The law must
     come as a `Bound` among the operands, and every array as an operand. Only a function that has a
-    name in the package is kept on disk. The result is taken to be constant: see `differentiable_kernel`.
+    name in the package is kept on disk. The result is constant under differentiation.
     """
 
     def call(*operands: Any) -> Any:

@@ -96,9 +96,10 @@ def compile_jet(law: TracedLaw, name: tuple, types: Sequence, levels: Sequence[M
             return [part(leaves)]
         first = len(operands) - len(jet.directions)
 
-        def function(inputs: list) -> list[Array]:
+        def value(inputs: list) -> list[Array]:
             return [part(inputs[:-1], inputs[-1], *operands[1:first])]
 
+        function: Callable = value
         for _ in range(jet.order):
             function = _with_next_order(function)
         for letter, direction in zip(jet.directions, operands[first:], strict=True):

@@ -12,6 +12,12 @@ Rule = Callable[[Any, list], None]
 
 def _apply(equation: Any, operands: list) -> list:
     primitive = equation.primitive
+    # An array that comes through unchanged stays the same object, and can be recognised.
+    if (
+        primitive.name == "convert_element_type"
+        and len({v.aval for v in (*equation.invars, *equation.outvars)}) == 1
+    ):
+        return operands
     results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return results if primitive.multiple_results else [results]
 

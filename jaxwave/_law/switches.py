@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from itertools import compress
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -31,8 +32,6 @@ class Signs(NamedTuple):
     def number(self) -> int:
         return self.values.size
 
-    length = number  # in the vector of all switches
-
     def vector(self) -> Array:
         return self.values
 
@@ -40,7 +39,7 @@ class Signs(NamedTuple):
         return self.values.at[k].get(mode="clip", wrap_negative_indices=False)
 
     def candidates(self, other: "Signs") -> tuple[Array, Array, Array]:
-        """The switches that may be the first to change sign: here, at the other state, and which."""
+        """The switches that may change sign first: here, at the other state, and which."""
         return self.values, other.values, jnp.arange(self.number)
 
 
@@ -49,12 +48,11 @@ class Table(NamedTuple):
 
     x: Array
     knots: Array
+    source: Any  # the knots as the function was given them
 
     @property
     def number(self) -> int:
         return self.x.size * self.knots.size
-
-    length = number
 
     def vector(self) -> Array:
         return jnp.ravel(self.x[:, None] - self.knots)
@@ -78,10 +76,6 @@ class Lattice(NamedTuple):
     @property
     def number(self) -> int:
         return self.x.size * _LATTICE
-
-    @property
-    def length(self) -> int:
-        return self.x.size
 
     def vector(self) -> Array:
         return jnp.sin(np.pi * self.x) / np.pi
@@ -134,7 +128,7 @@ def _groups_of(equation: Any, operands: list, varies: list[bool]) -> list[Group]
         knots, x, *sorter = operands
         if jnp.result_type(knots, x).kind != "f" or not jnp.size(knots):
             return []
-        table = Table(_flat(x), _flat(knots[sorter[0]] if sorter else knots))
+        table = Table(_flat(x), _flat(knots[sorter[0]] if sorter else knots), knots)
         return [Signs(table.vector()) if varies[0] else table]
     if not all(jnp.issubdtype(v.aval.dtype, jnp.floating) for v in equation.invars[:1]):
         return []
@@ -144,7 +138,7 @@ def _groups_of(equation: Any, operands: list, varies: list[bool]) -> list[Group]
 
 
 class Finder:
-    """Collects the switches that depend on some variables, as it is shown a trace being replayed."""
+    """Collects the switches that depend on some variables, from a trace that is replayed."""
 
     def __init__(self, varying: Sequence) -> None:
         self._varying = set(varying)
@@ -161,11 +155,20 @@ class Finder:
         return sorted((g for g in self.found if g.number), key=lambda g: isinstance(g, Lattice))
 
 
+def length(found: Sequence[Group]) -> int:
+    """That of `vector_of`."""
+    return sum(g.x.size if isinstance(g, Lattice) else g.number for g in found)
+
+
+def _identity(knots: Any) -> Any:
+    return id(knots) if isinstance(knots, jax.core.Tracer) else np.asarray(knots).tobytes()
+
+
 def distinct(found: Sequence[Group]) -> int:
     """How many switches there are, if tables that share their knots count once."""
-    tables = {id(g.knots): g.number for g in found if isinstance(g, Table)}
+    tables = {_identity(g.source): g.number for g in found if isinstance(g, Table)}
     others = (
-        g.number if isinstance(g, Signs) else g.length * _LATTICE_ROWS
+        g.number if isinstance(g, Signs) else g.x.size * _LATTICE_ROWS
         for g in found
         if not isinstance(g, Table)
     )
@@ -189,7 +192,7 @@ def value_of(found: Sequence[Group], k: Array) -> Array:
 
 
 def first_crossing(here: Sequence[Group], there: Sequence[Group]) -> tuple[Array, Array]:
-    """The share of the way at which a switch first changes sign if all are linear, and its index."""
+    """The share of the way at which a switch first changes sign if all are linear, and which."""
     # A switch that only leaves or reaches zero ranks after those that cross it.
     touching = 2.0
     best, index, start = jnp.asarray(jnp.inf), jnp.asarray(-1), 0

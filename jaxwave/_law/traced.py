@@ -1,4 +1,4 @@
-"""A user's functions, traced once: the few facts that shape a kernel, and the parts that it calls."""
+"""A user's functions, traced once: the few facts that shape a kernel, and the parts to call."""
 
 import threading
 from collections import OrderedDict
@@ -16,7 +16,7 @@ from .._system import System, check_results, split_variables, without_defaults
 from .._types import Args, State
 from .degree import forms_of
 from .replay import Rule, replay
-from .switches import Finder, Group, distinct, first_crossing, value_of, vector_of
+from .switches import Finder, Group, distinct, first_crossing, length, value_of, vector_of
 
 # Laws with up to so many switches share kernels. With more, they are reached only one at a time.
 _SWITCH_SIZES = (0, 4, 12, 32, 64, 128)
@@ -117,12 +117,12 @@ class TracedLaw:
         return finder.groups()
 
     def _count_switches(self, state: jax.ShapeDtypeStruct) -> tuple[int, int]:
-        """The length of their vector, and how many there are if tables with the same knots are one."""
+        """The length of their vector, and how many are distinct."""
         counts = []
 
         def count(leaves: list, U: State) -> None:
             found = self._switches(leaves, U)
-            counts.extend([sum(group.length for group in found), distinct(found)])
+            counts.extend([length(found), distinct(found)])
 
         jax.make_jaxpr(count)(self.types, state)
         return counts[0], counts[1]

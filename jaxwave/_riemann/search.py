@@ -285,7 +285,8 @@ def _repair(s: Search) -> Move:
 
 def run(start: Move) -> Search:
     proposals = [partial(_propose, strategy) for strategy in _proposals(start[1].context.law)]
-    phases = [_choose, _refine, _certify, _repair, *proposals]  # in the order of `_Phase`
+    # In the order of `_Phase`.
+    phases: list[Callable] = [_choose, _refine, _certify, _repair, *proposals]
     return lax.while_loop(
         lambda move: move[0] < len(phases), lambda move: lax.switch(move[0], phases, move[1]), start
     )[1]
