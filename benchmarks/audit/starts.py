@@ -69,7 +69,8 @@ def speeds(batch: Batch, U: Array) -> Array:
     rows, size = np.arange(len(U)), U.shape[-1]
     step = 1e-5 * np.where(U == 0, 1e-2, np.abs(U))[..., None, :] * np.eye(size)
     above, below = U[..., None, :] + step, U[..., None, :] - step
-    A, B = (np.nan_to_num(f(rows, above) - f(rows, below)) for f in (batch.F, batch.G))
+    changes = [f(rows, above) - f(rows, below) for f in (batch.F, batch.G)]
+    A, B = np.where(np.isfinite(changes), changes, 0)
     if not batch.law.algebraic:
         singular = np.linalg.det(B)[..., None, None] == 0
         return np.sort(np.linalg.eigvals(np.linalg.solve(B + singular * np.eye(size), A)).real)

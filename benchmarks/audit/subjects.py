@@ -126,13 +126,14 @@ def _road(
     draw: draws.Draw,
     critical: Move | None = None,
     capacity: Callable[[Batch], Array] | None = None,
+    share: int = 1000,
 ) -> Subject:
     def filled(*shares: float) -> Move:
         return lambda rng, batch, U: with_entry(U, 0, rng.choice(shares, len(U)) * jam(batch, U))
 
     moves = [filled(0, 1), critical or filled(0.5)]
     judge = partial(junction.judge, jam=jam, capacity=capacity)
-    return Subject(moves, 1000, draw, (judge, junction.TOLERANCE))
+    return Subject(moves, share, draw, (judge, junction.TOLERANCE))
 
 
 def _one(batch: Batch, U: Array) -> Array:
@@ -244,7 +245,7 @@ SUBJECTS: dict[str, Subject] = {
     "corey_typed": Subject(_three_phases(_corey_corners), 2000, draws.corey),
     "stone1": Subject(_STONE, 600, draws.stone),
     "stone2": Subject(_STONE, 400, draws.stone),
-    "stone2_spe9": Subject([*_SPE9_ROWS, in_turn(*_SPE9_ROWS)], 200, draws.stone2_spe9),
+    "stone2_spe9": Subject([*_SPE9_ROWS, in_turn(*_SPE9_ROWS)], 100, draws.stone2_spe9),
     "ternary": Subject(
         [*_triangle(lambda args: [(0, 0), (1, 0), (0, 1)]), _phase_boundary], 600, draws.ternary
     ),
@@ -254,12 +255,12 @@ SUBJECTS: dict[str, Subject] = {
     "table": _flood(fixed(*np.linspace(0, 1, 8)), 400),
     "foam_sag": _flood(_FOAM, 400, draws.foam_sag),
     "quadratic": Subject([_invariant_line] * 3 + [_empty], 3000),
-    "langmuir": Subject([*_NO_SOLUTE[:2], _empty], 2000),
+    "langmuir": Subject([*_NO_SOLUTE[:2], _empty], 3000),
     "settling": Subject([*_NO_SOLUTE, _empty], 2000),
-    "elasticity": Subject([onto(0, from_args(lambda a: [0, -a["k2"] / (3 * a["k3"])]))], 2000),
+    "elasticity": Subject([onto(0, from_args(lambda a: [0, -a["k2"] / (3 * a["k3"])]))], 3000),
     "bar": Subject([onto(0, from_args(lambda a: [-a["yield"], a["yield"]]))], 2000),
     "speed_limit": _road(_one, draws.speed_limit),
-    "road": _road(lambda batch, U: U[:, 2], draws.road),
+    "road": _road(lambda batch, U: U[:, 2], draws.road, share=500),
     "neck": _road(_one, draws.neck, capacity=_neck_capacity),
     "on_ramp": _road(_one, draws.on_ramp),
     "lane_drop": _road(
@@ -268,7 +269,7 @@ SUBJECTS: dict[str, Subject] = {
     "rock": _road(_one, draws.rock, starts.turning_points(_UNIT)[1]),
     "arz": _cars(0, 2000, draws.arz),
     "aw_rascle": _cars("gamma", 2000),
-    "layered_gas": Subject([onto(1, _ZERO), shared(2), shared(0, 1)], 800, draws.layered_gas),
+    "layered_gas": Subject([onto(1, _ZERO), shared(2), shared(0, 1)], 1000, draws.layered_gas),
     "artery": Subject([onto(1, _ZERO), onto(0, fixed(1)), shared(2), sonic], 1000, draws.artery),
     "shallow_water": Subject(
         [sonic, sonic, onto(1, _ZERO), shared(0)],
@@ -284,14 +285,14 @@ SUBJECTS: dict[str, Subject] = {
         [_at_mach, _at_mach, _empty], 1000, draws.conserved_gas, exact=_conserved_gas, ratios=(0, 2)
     ),
     "euler": _gas(3000, _euler),
-    "euler_stiffened": _gas(3000, _euler, ratios=()),
+    "euler_stiffened": _gas(1500, _euler, ratios=()),
     "euler_transverse": _gas(600, partial(_euler, order=[0, 1, 3, 2]), pressure=3),
     "euler_tracer": _gas(600, _euler, moves=[onto(3, _UNIT)]),
     "two_materials": _gas(400, _two_materials, draw=draws.two_materials, ratios=(0,)),
-    "van_der_waals": _gas(2000),
+    "van_der_waals": Subject([sonic, onto(1, _ZERO), shared(1)], 2000, ratios=(0, 2)),
     "jwl": _gas(2000),
     "jwl_gas": _gas(1000, draw=draws.jwl_gas),
     "heat_capacity": _gas(1000, moves=[lambda rng, batch, U: with_entry(U, 2, U[:, 0])] * 4),
     "relativistic": Subject([onto(1, _ZERO), onto(2, _ZERO), shared(1, 3)], 400, ratios=(0, 3)),
-    "mhd": Subject([sonic, _NO_FIELD, in_turn(onto(3, _ZERO), onto(5, _ZERO))], 200),
+    "mhd": Subject([sonic, _NO_FIELD, in_turn(onto(3, _ZERO), onto(5, _ZERO))], 100),
 }

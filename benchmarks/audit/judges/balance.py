@@ -34,6 +34,9 @@ _FASTEST = 1e8
 _WIDE = 1e3
 # A speed this small beside the problem's others is zero.
 _STANDING = 1e-12
+# An equation that a wave leaves alone has no change to be measured by. It gets this share of its
+# change in the whole problem, in proportion to the wave's strength.
+_IDLE = 1e-4
 
 
 class _Panels(NamedTuple):
@@ -72,15 +75,20 @@ class _Ledger:
         # Next to a vacuum a density has no digits left, so its size has a floor.
         local = np.maximum(np.abs(ends).max(axis=1), 1e-6 * size)
         size[:, batch.ratios] = local[:, batch.ratios]
-        self.slack = size * precision(batch, waves)[rows]
+        self.precision, self.outside = precision(batch, waves)[rows], np.zeros(rows.size)
+        self.slack = size * self.precision
 
         slowest = np.abs([waves.start, waves.stop]).min(axis=0)[:, None]
-        # One variable at a time, since their effects on an equation may cancel.
+        # Also one variable at a time, and half way, since the ends alone may show no change.
         mixed = np.where(np.eye(ends.shape[-1], dtype=bool), ends[:, 1:], ends[:, :1])
-        mixed = np.concatenate([ends, mixed], axis=1)
+        mixed = np.concatenate([ends, mixed, ends.mean(axis=1, keepdims=True)], axis=1)
         F, G = batch.F(rows, mixed), batch.G(rows, mixed)
         change = np.abs(F - F[:, :1]) + slowest[..., None] * np.abs(G - G[:, :1])
-        self.scale = np.where(np.isfinite(change), change, 0).max(axis=1)
+        own = np.where(np.isfinite(change), change, 0).max(axis=1)
+        whole = np.zeros_like(batch.left)
+        np.add.at(whole, rows, own)
+        strength = (np.abs(waves.right - waves.left) / size).max(axis=1, keepdims=True)
+        self.scale = own + _IDLE * strength * whole[rows]
         carried = np.abs(F[:, :2]).max(axis=(1, 2)) / np.abs(G[:, :2]).max(axis=(1, 2)).clip(1e-300)
         self.standing = (
             _STANDING * worst(len(batch), rows, np.maximum(slowest[:, 0], carried))[rows]
@@ -96,13 +104,15 @@ class _Ledger:
         noise += ROUNDING * (np.abs(F) + np.abs(xi * G))
         allowed = noise.sum(axis=1) + self.standing[wave, None] * np.abs(jump)
         allowed += (xi[:, 1] - xi[:, 0]) * response(partial(batch.G, rows), U, slack).min(axis=1)
-        error = relative(np.abs(residual) - allowed, self.scale[wave]).max(axis=1)
-        return np.where(self.inside(wave, U), error, np.nan)
+        self.note_outside(wave, U)
+        return relative(np.abs(residual) - allowed, self.scale[wave]).max(axis=1)
 
-    def inside(self, wave: Array, U: Array) -> Array:
+    def note_outside(self, wave: Array, U: Array) -> None:
+        """Keep each wave's greatest distance from the domain, relative to the variables' sizes."""
         margins = partial(self.batch.margins, self.waves.row[wave])
-        lowest = margins(U) + response(margins, U, self.slack[wave, None])
-        return (lowest >= 0).all(axis=(1, 2)) & np.isfinite(U).all(axis=(1, 2))
+        allowed = response(margins, U, self.slack[wave, None])
+        distance = relative(-margins(U) - allowed, allowed / self.precision[wave, None])
+        np.maximum.at(self.outside, wave, distance.max(axis=(1, 2)))
 
     def integrate(self, panels: _Panels) -> tuple[Array, Array]:
         """Each panel's error, and its middle state."""
@@ -113,8 +123,9 @@ class _Ledger:
         G = self.batch.G(waves.row, U) - self.batch.G(waves.row, panels.U[:, :1])
         integral = np.einsum("pk,pkn->pn", half * slope * _WEIGHTS, G)
         edges = _speed(waves.start, waves.stop, panels.t)[0]
+        self.note_outside(panels.wave, U)
         error = self.error(panels.wave, edges, panels.U, integral)
-        return np.where(self.inside(panels.wave, U), error, np.nan), U[:, _NODES.size // 2]
+        return np.where(np.isfinite(U).all(axis=(1, 2)), error, np.nan), U[:, _NODES.size // 2]
 
 
 def _halves(ends: Array, middle: Array) -> Array:
@@ -140,4 +151,4 @@ def judge(batch: Batch, answers: Answers) -> Array:
         np.add.at(errors, panels.wave[~cut], error[~cut])
         wave, t, U = (field[cut] for field in panels)
         panels = _Panels(np.tile(wave, 2), _halves(t, t.mean(axis=1)), _halves(U, middle[cut]))
-    return worst(len(batch), waves.row, errors)
+    return worst(len(batch), waves.row, np.maximum(errors, ledger.outside))

@@ -14,6 +14,8 @@ Array = np.ndarray
 ROUNDING = 16 * np.finfo(float).eps
 # The solver leaves out a wave below 2e-10 of the others, and its neighbours take up the difference.
 _OMITTED = 5e-10
+# The states of a system are roots, and however weak its waves they have no more digits than this.
+_CONVERGED = 1e-11
 
 
 @dataclass(frozen=True)
@@ -118,7 +120,7 @@ def precision(batch: Batch, waves: Waves) -> Array:
     """For each problem, the share of a variable's size by which a state may be off at no cost."""
     low, high = _extremes(batch, waves)
     strength = np.minimum(((high - low) / sizes(batch, waves)).max(axis=1, keepdims=True), 1)
-    return ROUNDING + _OMITTED * strength
+    return (ROUNDING if low.shape[1] == 1 else _CONVERGED) + _OMITTED * strength
 
 
 def response(function: Callable[[Array], Array], U: Array, step: Array) -> Array:

@@ -4,7 +4,9 @@ import numpy as np
 
 from benchmarks.audit.judges.batch import Answers, Array, Batch, precision, relative, sizes, worst
 
-TOLERANCE = 1e-12
+TOLERANCE = 1e-8
+# The table repeats its states, so they agree but for a move from just outside the domain.
+_REPEATED = 1e-12
 # Beyond every finite speed, and far enough along an unbounded fan for it to have arrived.
 _FAR = 1e200
 # How near to a wave the constant state is sampled: relative to its speed, and if it stands still.
@@ -26,9 +28,9 @@ def judge(batch: Batch, answers: Answers) -> Array:
     apart = np.abs(before - after) / size
     last = np.append(rows[1:] != rows[:-1], True)
     apart[last[:, None] & np.isin(range(size.shape[1]), batch.law.algebraic)] = 0
-    disordered = ~(start <= stop)
+    joined = (apart <= _REPEATED).all(axis=1) & (start <= stop)
     errors = [
-        worst(count, rows, np.where(disordered[:, None], np.inf, apart)),
+        worst(count, rows, np.where(joined, 0, np.inf)),
         worst(count, waves.row, np.where(waves.start <= waves.stop, 0, np.inf)),
     ]
 
