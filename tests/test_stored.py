@@ -22,8 +22,6 @@ SOLVE = "solve buckley_leverett --left 1 --right 0 --set mobility_oil=0.5"
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    # The cache is a setting of the whole process.
-    monkeypatch.setattr("jaxwave._cli.keep_compiled_programs", lambda: None)
     shutil.copy(STORED / "states.csv", tmp_path)
     return lambda command: CliRunner().invoke(main, command.split(), catch_exceptions=False)
 
