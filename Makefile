@@ -7,9 +7,8 @@ BIN := .venv/bin
 demo: .venv/installed
 	$(BIN)/jaxwave solve corey --left 0.3389,0.5906 --right 0.0794,0.8581
 
-# Tests that share compiled solvers stay in one process: see tests/conftest.py.
 test: lint
-	$(BIN)/pytest -n 2 --dist loadgroup
+	$(BIN)/pytest -n 2 --dist loadfile
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

@@ -19,8 +19,9 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
+from ._fingerprint import fingerprint
 from ._results import RESULTS, SolverError, result_names
-from ._system import System, require_float64
+from ._system import System, require_float64, without_defaults
 
 # Enough solves to hide the Python around a call, and few enough to share out a small batch. It does
 # not depend on the batch, so that a trial run compiles what the real one needs.
@@ -33,7 +34,7 @@ _SECONDS_BEFORE_PROGRESS = 1.0
 # Off a terminal, every update of the bar may stay in a log.
 _SECONDS_BETWEEN_LOGGED_BARS = 2.0
 
-_CODES: dict[str, Any] = RESULTS._name_to_item  # type: ignore[attr-defined]
+_CODES: dict[str, Any] = {name: getattr(RESULTS, name) for name in inspect.get_annotations(RESULTS)}
 MESSAGES: dict[str, str] = {name: RESULTS[code] for name, code in _CODES.items()}  # type: ignore[misc]
 
 _logger = logging.getLogger("jaxwave")
@@ -49,7 +50,11 @@ def _is_batched(leaf: Any) -> bool:
 
 
 @eqx.filter_jit
-def _vectorised(function: Callable, options: dict, shared: tuple, batched: tuple) -> Any:
+def _vectorised(
+    function: Callable, options: dict, shared: tuple, revision: bytes, batched: tuple
+) -> Any:
+    """A new `revision` has it traced again."""
+
     def one(problem: tuple) -> Any:
         return function(*eqx.combine(problem, shared, is_leaf=_is_single), **options)
 
@@ -61,6 +66,9 @@ class Program:
 
     def __init__(self, function: Callable, options: dict, shared: tuple) -> None:
         self._definition = function, options, shared
+        parts = jax.tree.leaves(shared, is_leaf=_is_single)
+        systems = [without_defaults(x) for x in parts if isinstance(x, System)]
+        self._revision = fingerprint(function, *systems)
         self._first_call = threading.Lock()
         self._compiled = False
 
@@ -75,7 +83,7 @@ class Program:
 
     def _run(self, chunk: tuple) -> Any:
         with jax.enable_x64(True):  # a remote worker has not run the user's set-up
-            output = _vectorised(*self._definition, chunk)
+            output = _vectorised(*self._definition, self._revision, chunk)
         return jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, output)
 
     @cached_property
@@ -148,10 +156,9 @@ def summarise(failures: Mapping[str, int], total: int) -> str:
 
 def _count_failures(output: Any) -> Counter[str]:
     """By the first result code in the output or, if there is none, by outputs that are all NaN."""
-    code_type = type(_CODES["successful"])
-    leaves = jax.tree.leaves(output, is_leaf=lambda node: isinstance(node, code_type))
+    leaves = jax.tree.leaves(output, is_leaf=lambda node: isinstance(node, RESULTS))
     for leaf in leaves:
-        if isinstance(leaf, code_type) and leaf._enumeration is RESULTS:
+        if isinstance(leaf, RESULTS):
             names = result_names(leaf)
             names = names.reshape(len(names), -1)
             first = names[np.arange(len(names)), np.argmax(names != "successful", axis=1)]

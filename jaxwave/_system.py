@@ -1,6 +1,8 @@
 """A system of conservation laws as the user writes it, and the checks on what comes with it."""
 
-from collections.abc import Callable, Mapping, Sequence
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import equinox as eqx
@@ -8,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ._fingerprint import fingerprint
 from ._types import Args, State
 
 StateFunction = Callable[[State, Args], Any]
@@ -38,6 +41,8 @@ class System(eqx.Module):
     algebraic: tuple[int, ...] = eqx.field(static=True)
     variables: tuple[str, ...] | None = eqx.field(static=True)
     validate: Callable[[Args], None] | None = eqx.field(static=True)
+    # Set by `without_defaults`. It changes when the same functions come to mean another law.
+    _revision: bytes | None = eqx.field(static=True, default=None, repr=False)
 
     def __init__(
         self,
@@ -65,6 +70,7 @@ class System(eqx.Module):
         self.variables = None if variables is None else tuple(variables)
         self.parameters = parameters
         self.validate = validate
+        self._revision = None
 
     def F(self, U: State, args: Args) -> State:
         """The flux as a vector, whatever sequence or scalar the user's function returns."""
@@ -163,9 +169,32 @@ def as_args(system: System, args: Args) -> Args:
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, args)
 
 
-def without_defaults(system: System) -> System:
-    """The system as a compiled function sees it: the same whatever its default parameters."""
-    return eqx.tree_at(lambda s: s.parameters, system, None, is_leaf=lambda x: x is None)
+# From a fingerprint after the side effects of tracing, such as a count of calls, to that before.
+_unchanged: dict[bytes, bytes] = {}
+
+
+def _fingerprint(system: System) -> bytes:
+    return fingerprint(system.flux, system.accumulation, system.domain, system.viscosity)
+
+
+def without_defaults(system: System, *, refresh: bool = True) -> System:
+    """The system as a compiled function sees it: the same whatever its default parameters, but
+    another one once anything that its functions refer to has changed."""
+    bare = copy.copy(system)
+    object.__setattr__(bare, "parameters", None)
+    if refresh or system._revision is None:
+        now = _fingerprint(system)
+        object.__setattr__(bare, "_revision", _unchanged.get(now, now))
+    return bare
+
+
+@contextmanager
+def tracing(system: System) -> Iterator[None]:
+    """What a system's functions change as they are traced does not make it another law."""
+    before = _fingerprint(system)
+    yield
+    if (after := _fingerprint(system)) != before:
+        _unchanged[after] = _unchanged.get(before, before)
 
 
 def check_shapes(system: System, U: State, args: Args) -> None:

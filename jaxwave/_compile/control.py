@@ -93,7 +93,11 @@ def _while(graph: "Translator", equation: Any, *operands: Value) -> list[Value]:
 
 def _scan_counts(equation: Any) -> tuple[int, int]:
     """How many operands are constants, and how many are carried."""
-    return equation.params["num_consts"], equation.params["num_carry"]
+    params = equation.params
+    if "num_carry" in params:
+        return params["num_consts"], params["num_carry"]
+    constants, carry, _ = params["ft_in"].unpack()  # in later versions of JAX
+    return len(constants), len(carry)
 
 
 def _scan(graph: "Translator", equation: Any, *operands: Value) -> list[Value]:

@@ -130,6 +130,12 @@ def _reduce_precision(x: Array, *, exponent_bits: int, mantissa_bits: int) -> Ar
     return jnp.where(jnp.isnan(x), x, lax.bitcast_convert_type(bits & -(1 << dropped), x.dtype))
 
 
+def _platform_index(*, platforms: tuple) -> Array:
+    """The branch for CPUs, or else the default one."""
+    own = [i for i, names in enumerate(platforms) if names is not None and "cpu" in names]
+    return jnp.int32(own[0] if own else platforms.index(None))
+
+
 _EXPANSIONS: dict[str, Callable] = {
     "cumsum": partial(_cumulative, lax.add),
     "cumprod": partial(_cumulative, lax.mul),
@@ -143,6 +149,7 @@ _EXPANSIONS: dict[str, Callable] = {
     "cholesky": _over_matrices(_cholesky),
     "reduce_precision": _reduce_precision,
     "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "platform_index": _platform_index,
     "unvmap_all": jnp.all,
     "unvmap_any": jnp.any,
     "unvmap_max": jnp.max,
@@ -154,5 +161,8 @@ _SELF_DESCRIBED = frozenset({"maybe_set", "linear_solve", "strong_product"})
 def expansion(equation: Any) -> Callable | None:
     """A function of the equation's operands that gives its results, if there is one."""
     name = equation.primitive.name
+    if name == "call_hi_primitive":
+        # Later versions of JAX keep some functions whole, and can say what they stand for.
+        return partial(equation.primitive.to_lojax, **equation.params)
     function = equation.primitive.impl if name in _SELF_DESCRIBED else _EXPANSIONS.get(name)
     return None if function is None else lambda *operands: function(*operands, **equation.params)

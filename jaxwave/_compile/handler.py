@@ -14,7 +14,7 @@ from functools import cache
 import jax
 
 # The versions of the interface in which the offsets below have been checked.
-_KNOWN = {(0, 3)}
+_KNOWN = {(0, 3), (0, 4), (0, 5)}
 # The scratch space starts with pointers to the shared operands, to the scratch space of the
 # external functions, and to a table of those.
 HEADER = 32

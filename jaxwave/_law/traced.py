@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from .._compile import Program, lacking
-from .._system import System, check_results, split_variables, without_defaults
+from .._system import System, check_results, split_variables, tracing, without_defaults
 from .._types import Args, State
 from .degree import forms_of
 from .replay import Rule, replay
@@ -71,7 +71,8 @@ class TracedLaw:
             def of_leaves(leaves: list, U: State) -> Any:
                 return function(U, eqx.combine(jax.tree.unflatten(structure, leaves), rest))
 
-            return jax.make_jaxpr(of_leaves)(list(map(_type, leaves)), state)
+            with tracing(system):
+                return jax.make_jaxpr(of_leaves)(list(map(_type, leaves)), state)
 
         self._traces = {
             "balance": trace(lambda U, args: (system.F(U, args), system.G(U, args))),
@@ -159,7 +160,7 @@ _lock = threading.Lock()
 
 def trace_law(system: System, args: Args, size: int) -> TracedLaw:
     """Raises if the system's functions do not fit a state of this size."""
-    leaves, structure = jax.tree.flatten((without_defaults(system), args))
+    leaves, structure = jax.tree.flatten((without_defaults(system, refresh=False), args))
     key = (structure, size, *(_type(x) if eqx.is_array(x) else (type(x), x) for x in leaves))
     try:
         with _lock:
