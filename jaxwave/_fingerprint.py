@@ -10,7 +10,7 @@ import os
 import site
 import sys
 import sysconfig
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache, partial
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
@@ -27,6 +27,9 @@ _INSTALLED = (
     "<frozen",
 )
 _PLAIN = (bool, int, float, complex, str, bytes, type(None))
+
+# From a digest after the side effects of tracing, such as a count of calls, to the one before.
+_unchanged: dict[bytes, bytes] = {}
 
 
 @lru_cache(maxsize=1024)
@@ -91,8 +94,8 @@ def _parts(thing: Any) -> Iterable | None:
     return None if wrapped is None else (wrapped,)
 
 
-def fingerprint(*things: Any) -> bytes:
-    digest, waiting = hashlib.blake2b(digest_size=16), list(things)
+def _digest(things: Any) -> bytes:
+    digest, waiting = hashlib.blake2b(digest_size=16), [things]
     seen: dict[int, Any] = {}  # it keeps each object alive, so that no other takes its `id`
     while waiting:
         thing = waiting.pop()
@@ -119,3 +122,17 @@ def _numbers(thing: Any) -> np.ndarray | None:
         return np.asarray(thing)
     except (TypeError, ValueError, RuntimeError):
         return None
+
+
+def fingerprint(things: Any) -> bytes:
+    digest = _digest(things)
+    return _unchanged.get(digest, digest)
+
+
+@contextlib.contextmanager
+def tracing(things: Any) -> Iterator[None]:
+    """What functions change as they are traced does not make them other functions."""
+    before = fingerprint(things)
+    yield
+    if (after := _digest(things)) != before:
+        _unchanged[after] = before

@@ -19,9 +19,9 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from ._fingerprint import fingerprint
+from ._fingerprint import fingerprint, tracing
 from ._results import RESULTS, SolverError, result_names
-from ._system import System, require_float64, without_defaults
+from ._system import System, functions_of, require_float64
 
 # Enough solves to hide the Python around a call, and few enough to share out a small batch. It does
 # not depend on the batch, so that a trial run compiles what the real one needs.
@@ -67,8 +67,8 @@ class Program:
     def __init__(self, function: Callable, options: dict, shared: tuple) -> None:
         self._definition = function, options, shared
         parts = jax.tree.leaves(shared, is_leaf=_is_single)
-        systems = [without_defaults(x) for x in parts if isinstance(x, System)]
-        self._revision = fingerprint(function, *systems)
+        self._functions = function, [functions_of(x) for x in parts if isinstance(x, System)]
+        self._revision = fingerprint(self._functions)
         self._first_call = threading.Lock()
         self._compiled = False
 
@@ -76,7 +76,8 @@ class Program:
         if not self._compiled:
             with self._first_call:  # or every thread would compile
                 if not self._compiled:
-                    output = self._run(chunk)
+                    with tracing(self._functions):
+                        output = self._run(chunk)
                     self._compiled = True
                     return output
         return self._run(chunk)

@@ -1,8 +1,7 @@
 """A system of conservation laws as the user writes it, and the checks on what comes with it."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -169,32 +168,18 @@ def as_args(system: System, args: Args) -> Args:
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, args)
 
 
-# From a fingerprint after the side effects of tracing, such as a count of calls, to that before.
-_unchanged: dict[bytes, bytes] = {}
-
-
-def _fingerprint(system: System) -> bytes:
-    return fingerprint(system.flux, system.accumulation, system.domain, system.viscosity)
-
-
 def without_defaults(system: System, *, refresh: bool = True) -> System:
     """The system as a compiled function sees it: the same whatever its default parameters, but
     another one once anything that its functions refer to has changed."""
     bare = copy.copy(system)
     object.__setattr__(bare, "parameters", None)
     if refresh or system._revision is None:
-        now = _fingerprint(system)
-        object.__setattr__(bare, "_revision", _unchanged.get(now, now))
+        object.__setattr__(bare, "_revision", fingerprint(functions_of(system)))
     return bare
 
 
-@contextmanager
-def tracing(system: System) -> Iterator[None]:
-    """What a system's functions change as they are traced does not make it another law."""
-    before = _fingerprint(system)
-    yield
-    if (after := _fingerprint(system)) != before:
-        _unchanged[after] = _unchanged.get(before, before)
+def functions_of(system: System) -> tuple:
+    return system.flux, system.accumulation, system.domain, system.viscosity
 
 
 def check_shapes(system: System, U: State, args: Args) -> None:

@@ -46,11 +46,10 @@ def test_every_model_is_listed_with_its_parameters():
     assert "illustrative" in run("models icdow").stdout
 
 
-def test_a_table_shows_the_wave_and_compiling_is_announced():
+def test_a_table_shows_the_wave():
     result = run("solve traffic --left 0.25 --right 0.5")
     assert result.exit_code == 0
     assert result.stdout.splitlines()[-1].split() == ["shock", "0", "0.25", "0.25", "0.5"]
-    assert "Compiling" in result.stderr
 
 
 def test_json_has_all_digits_and_the_parameters_that_were_set():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxwave._kernel import differentiable_kernel, kernel
-from jaxwave._numerics import dense, eigen
+from jaxwave._numerics import dense, eigen, jacobi
 
 
 def batched(function):
@@ -60,3 +60,16 @@ def test_a_kernel_with_a_while_loop_has_reverse_derivatives_of_second_order():
 
     curvature = jax.vmap(jax.grad(jax.grad(differentiable_kernel(cube))))
     np.testing.assert_allclose(curvature(jnp.array([1.0, 2.0])), [6.0, 12.0])
+
+
+@pytest.mark.parametrize("size", [1, 2, 7])
+def test_jacobis_rotations_agree_with_lapack(size):
+    matrices = np.random.default_rng(0).normal(size=(50, size, size))
+    matrices[:10, :, : size // 2] = matrices[:10, :, -1:]
+    matrices[10] = 0
+    values, vectors = jax.vmap(kernel(jacobi.singular))(matrices)
+    np.testing.assert_allclose(values, np.linalg.svd(matrices)[1], atol=1e-13)
+    np.testing.assert_allclose(np.linalg.norm(matrices @ vectors.mT, axis=1), values, atol=1e-13)
+    symmetric = matrices + matrices.mT
+    found = jax.vmap(kernel(jacobi.symmetric_eigenvalues))(symmetric)
+    np.testing.assert_allclose(found, np.linalg.eigvalsh(symmetric), atol=1e-12)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from .._numerics import dense
+from .._numerics.jacobi import symmetric_eigenvalues
 from .._results import RESULTS, first_failure, raise_on_failure
 from .._system import System
 from .._types import Args, Index, Matrix, Scalar, State
@@ -18,6 +19,7 @@ from .pencil import Law, speeds
 from .start import (
     ON_BOUNDARY,
     as_family,
+    at_state,
     diagnose,
     hidden_on_failure,
     law_at,
@@ -104,7 +106,7 @@ def _newton_step(at: _Discriminant) -> State:
 
 def _classify(law: Law, X: State, family: Index, at: _Discriminant) -> tuple[Index, State]:
     """The kind of a coincidence, and its normal in `X`."""
-    curvatures = jnp.linalg.eigvalsh(lax.stop_gradient(at.hessian))
+    curvatures = symmetric_eigenvalues(at.hessian)
     flat = _FLAT * jnp.max(jnp.abs(curvatures))
     sloped = dense.norm(at.gradient) > flat + 2 * dense.TINY
     K = CoincidenceKind
@@ -115,9 +117,8 @@ def _classify(law: Law, X: State, family: Index, at: _Discriminant) -> tuple[Ind
     return kind, jnp.where(sloped, at.gradient, across)
 
 
-@eqx.filter_jit
-def _nearest(system: System, U: State, args: Args, family: Index) -> Coincidence:
-    law = law_at(system, args, U)
+def _nearest(bare: Law, U: State, family: Index) -> Coincidence:
+    law = law_at(bare.system, bare.args, U)
     guess = law.coordinates(U)
 
     def iterate(X: State, _: None) -> tuple[State, tuple[State, _Discriminant]]:
@@ -151,5 +152,5 @@ def nearest_coincidence(
     state is the nearest one to first order in the distance. `U` may lie in an elliptic region.
     """
     system, U, args = prepare(system, U, args, "U")
-    found = _nearest(system, U, args, as_family(system, U, family, pair=True))
+    found = at_state(_nearest, system, U, args, as_family(system, U, family, pair=True))
     return raise_on_failure(found, found.result) if throw else found

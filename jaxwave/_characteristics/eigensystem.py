@@ -10,11 +10,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._numerics import dense, eigen
+from .._numerics.jacobi import singular
 from .._results import RESULTS, first_failure, raise_on_failure
 from .._system import System, split_variables
 from .._types import Args, Matrix, Scalar, State
 from .pencil import Law, Pencil, deflate, evolution_matrix, pencil
-from .start import diagnose, hidden_on_failure, law_at, prepare
+from .start import at_state, diagnose, hidden_on_failure, law_at, prepare
 
 # Rounding splits a double speed by the square root of its own size, 1e-8.
 _REPEATED = 2e-7
@@ -63,19 +64,19 @@ def _eigenvectors(M: Matrix) -> tuple[Array, Matrix, Matrix, Array]:
     count = together.sum(axis=1)
     # The members of a repeated speed share out its null space, if that is large enough.
     mean = together @ known / count
-    left, sizes, right = jnp.linalg.svd(fixed - mean[:, None, None] * np.eye(len(M)))
+    shifted = fixed - mean[:, None, None] * np.eye(len(M))
+    (sizes, right), (_, left) = (lax.map(singular, x) for x in (shifted, shifted.mT))
     defective = (count > 1) & (sizes[ranks, -count] > 10 * resolution)
     place = -1 - jnp.where(defective, 0, jnp.tril(together, -1).sum(axis=1))
     repeated = (count > 1)[:, None]
     right = jnp.where(repeated, right[ranks, place], both.vector[0])
-    left = jnp.where(repeated, left[ranks, :, place], both.vector[1])
+    left = jnp.where(repeated, left[ranks, place], both.vector[1])
     products = jnp.where(together & ~defective[:, None], left @ right.T, np.eye(len(M)))
     return values, right, dense.solve(products, left), defective
 
 
-@eqx.filter_jit
-def _characteristics(system: System, U: State, args: Args) -> Characteristics:
-    law = law_at(system, args, U)
+def _characteristics(bare: Law, U: State) -> Characteristics:
+    law = law_at(bare.system, bare.args, U)
     X = law.coordinates(U)
     at = pencil(law, X)
     M, lift = deflate(law, at)
@@ -112,5 +113,5 @@ def characteristics(
 
     Algebraic variables have no speed. Derivatives of every order exist where speeds are distinct.
     """
-    found = _characteristics(*prepare(system, U, args, "U"))
+    found = at_state(_characteristics, *prepare(system, U, args, "U"))
     return raise_on_failure(found, found.result) if throw else found

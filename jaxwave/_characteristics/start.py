@@ -1,5 +1,6 @@
 """What every function of one state does first: check the input, and choose units for it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._kernel import differentiable_kernel
 from .._law import check_algebraic, trace_law
 from .._numerics import dense
 from .._results import RESULTS, first_failure
@@ -45,6 +47,12 @@ def as_family(system: System, U: State, family: Any, *, pair: bool = False) -> I
         meaning = "the slower of the two families that meet" if pair else "0 for the slowest"
         raise ValueError(f"`family` must be from 0 to {count - pair - 1} ({meaning}), not {index}.")
     return index.astype(int)  # type: ignore[return-value]
+
+
+@eqx.filter_jit
+def at_state(function: Callable, system: System, U: State, args: Args, *rest: Any) -> Any:
+    """`function(law, U, *rest)` as a kernel, where the law has no units yet."""
+    return differentiable_kernel(function)(Law(system, args, jnp.ones(U.size)), U, *rest)
 
 
 def law_at(system: System, args: Args, U: State, width: State | None = None) -> Law:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._kernel import differentiable_kernel
 from .._numerics import dense
 from .._results import RESULTS, first_failure, raise_on_failure
 from .._system import System
@@ -18,7 +19,7 @@ from .double import Pair, block, invariant_plane, pair, smooth_plane
 from .eigensystem import left_lift, orientation
 from .field import node, partner
 from .pencil import Law, deflate, pencil
-from .start import as_family, diagnose, hidden_on_failure, law_at, prepare
+from .start import as_family, at_state, diagnose, hidden_on_failure, law_at, prepare
 
 # A third speed this near, relative to the pencil, leaves the plane of the two undetermined.
 _TRIPLE = 1e-5
@@ -129,9 +130,8 @@ def _has_chain(law: Law, X: State, family: Index) -> RESULTS:
     )
 
 
-@eqx.filter_jit
-def _jordan_chain(system: System, U: State, args: Args, family: Index) -> JordanChain:
-    law = law_at(system, args, U)
+def _jordan_chain(bare: Law, U: State, family: Index) -> JordanChain:
+    law = law_at(bare.system, bare.args, U)
     result = _has_chain(law, law.coordinates(U), family)
     return hidden_on_failure(JordanChain(result, *_chain(law, U, family)), result)
 
@@ -147,12 +147,11 @@ def _form(law: Law, family: Index, speed: Scalar, covector: State, U: State) -> 
     )
 
 
-_compiled_form = eqx.filter_jit(_form)
+_compiled_form = eqx.filter_jit(differentiable_kernel(_form))
 
 
-@eqx.filter_jit
-def _deformation(system: System, U: State, args: Args, family: Index) -> VersalDeformation:
-    law, chain = law_at(system, args, U), _jordan_chain(system, U, args, family)
+def _deformation(bare: Law, U: State, family: Index) -> VersalDeformation:
+    law, chain = law_at(bare.system, bare.args, U), _jordan_chain(bare, U, family)
     covector = chain.l1 @ pencil(law, law.coordinates(U)).B / law.scale
 
     def slopes(U: State) -> tuple[State, VersalForm]:
@@ -172,7 +171,7 @@ def jordan_chain(
     `nearest_coincidence`, or a fan that ends at one, gives such a state.
     """
     system, U, args = prepare(system, U, args, "U")
-    chain = _jordan_chain(system, U, args, as_family(system, U, family, pair=True))
+    chain = at_state(_jordan_chain, system, U, args, as_family(system, U, family, pair=True))
     return raise_on_failure(chain, chain.result) if throw else chain
 
 
@@ -181,5 +180,5 @@ def versal_deformation(
 ) -> VersalDeformation:
     """How the Jordan chain of `family` and `family + 1` at `U` unfolds at the states around it."""
     system, U, args = prepare(system, U, args, "U")
-    found = _deformation(system, U, args, as_family(system, U, family, pair=True))
+    found = at_state(_deformation, system, U, args, as_family(system, U, family, pair=True))
     return raise_on_failure(found, found.result) if throw else found

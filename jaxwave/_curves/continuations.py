@@ -11,8 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from .._characteristics.field import Node, node, partner
 from .._characteristics.pencil import Law
-from .._characteristics.start import as_family, prepare
-from .._kernel import differentiable_kernel
+from .._characteristics.start import as_family, at_state, prepare
 from .._numerics import dense
 from .._results import RESULTS, raise_on_failure
 from .._system import System, as_state
@@ -151,12 +150,6 @@ def _continuations(
     )
 
 
-@eqx.filter_jit
-def _compiled(system: System, U: State, family: Index, args: Args, *rest: Any) -> Continuations:
-    bare = Law(system, args, jnp.ones(U.size))
-    return differentiable_kernel(_continuations)(bare, U, family, *rest)
-
-
 def continuations(
     system: System,
     U: Any,
@@ -181,5 +174,5 @@ def continuations(
     if arriving.shape != U.shape:
         raise ValueError(f"`arriving` must have the shape of `U`, {U.shape}, not {arriving.shape}.")
     family, options = as_family(system, U, family), as_options(U, backward)
-    found = _compiled(system, U, family, args, options, arriving)
+    found = at_state(_continuations, system, U, args, family, options, arriving)
     return raise_on_failure(found, found.result) if throw else found

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from .._compile import Program, lacking
-from .._system import System, check_results, split_variables, tracing, without_defaults
+from .._fingerprint import tracing
+from .._system import System, check_results, functions_of, split_variables, without_defaults
 from .._types import Args, State
 from .degree import forms_of
 from .replay import Rule, replay
@@ -71,7 +72,7 @@ class TracedLaw:
             def of_leaves(leaves: list, U: State) -> Any:
                 return function(U, eqx.combine(jax.tree.unflatten(structure, leaves), rest))
 
-            with tracing(system):
+            with tracing(functions_of(system)):
                 return jax.make_jaxpr(of_leaves)(list(map(_type, leaves)), state)
 
         self._traces = {
@@ -88,7 +89,8 @@ class TracedLaw:
         count, self.rows = self._count_switches(state)
         F, G = forms_of(self._traces["balance"])
         algebraic = tuple(split_variables(system, size)[1])
-        margins = max(self._results("margins")[0].size, size + 1)
+        self.num_margins = self._results("margins")[0].size
+        margins = max(self.num_margins, size + 1)
         self.outline = Outline(
             size,
             algebraic,

@@ -12,9 +12,12 @@ import numpy as np
 from jaxtyping import Array
 
 from .._characteristics.pencil import Law, deflate, pencil
+from .._fingerprint import fingerprint
+from .._kernel import kernel
+from .._law import trace_law
 from .._numerics import eigen
 from .._results import RESULTS, raise_on_failure
-from .._system import System, as_args, as_state, check_shapes, without_defaults
+from .._system import System, as_args, as_state, functions_of, without_defaults
 from .._types import Args, Scalar, State, Tree
 from ._locus import Arc, Locus
 from ._slice import checked_bounds, choose_slice, default_bounds
@@ -83,7 +86,7 @@ class Chart(eqx.Module):
 
     def margins(self, point: Array) -> Array:
         """Non-negative inside both the domain and the window."""
-        domain = self.law.margins(self.lift(point)) / self.margin
+        domain = self.law.margins(self.lift(point))[: self.margin.size] / self.margin
         return jnp.concatenate([domain, point[:2], 1 - point[:2], _FARTHEST - jnp.abs(point[2:])])
 
 
@@ -106,7 +109,7 @@ def _survey(law: Law, X: State) -> tuple:
 
 @eqx.filter_jit
 def _mapped(function: Callable, given: tuple, points: Array) -> Any:
-    return jax.vmap(lambda point: function(*given, point))(points)
+    return jax.vmap(lambda point: kernel(function)(*given, point))(points)
 
 
 def evaluate(function: Callable, given: tuple, points: np.ndarray) -> Any:
@@ -142,8 +145,8 @@ class Plane:
     ) -> None:
         self.system, self.args = system, args
         self._found: dict[tuple, Any] = {}
-        check_shapes(system, jnp.asarray(at), self.args)
         law = Law(without_defaults(system), self.args, np.ones(at.size))  # type: ignore[arg-type]
+        self._num_margins = trace_law(law.system, args, at.size).num_margins
 
         def margins(states: np.ndarray) -> np.ndarray:
             return evaluate(Law.margins, (law,), states)
@@ -182,7 +185,8 @@ class Plane:
         return self._found[search, operands]
 
     def survey(self, X: np.ndarray) -> Survey:
-        return Survey(*evaluate(_survey, (self.law,), X))
+        found = Survey(*evaluate(_survey, (self.law,), X))
+        return found._replace(margins=found.margins[..., : self._num_margins])
 
     def states(self, points: np.ndarray) -> np.ndarray:
         return self.law.scale * self.chart.lift(points)
@@ -235,11 +239,12 @@ def plane_of(
         raise TypeError("Loci need known values. Call them outside `jit`, `vmap` and `grad`.")
     # A copy, since the user may change an array of parameters in place.
     request = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, request)
+    key = request, fingerprint(functions_of(system))
     for earlier, plane in tuple(_recent):
-        if eqx.tree_equal(earlier, request):
+        if eqx.tree_equal(earlier, key):
             return plane
     plane = Plane(*request)
-    _recent.append((request, plane))
+    _recent.append((key, plane))
     return plane
 
 
