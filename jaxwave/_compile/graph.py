@@ -43,7 +43,7 @@ POINTER = Kind("ptr", "ptr", 8, "p")
 class Node:
     """One instruction. `form` is its text, with a gap for each operand, or one of the `Form`s."""
 
-    __slots__ = ("detail", "form", "name", "operands", "parent", "reads", "value", "waits")
+    __slots__ = ("detail", "form", "home", "name", "operands", "parent", "reads", "value", "waits")
 
     def __init__(self, form: Any, operands: Sequence["Node"], parent: "Node | None") -> None:
         self.form, self.operands, self.parent = form, operands, parent
@@ -52,6 +52,7 @@ class Node:
         self.waits = 1  # for reasons to be kept; it is live once this is zero or less
         self.name = ""
         self.detail: Any = None
+        self.home: Region | None = None  # the function that it is written in
 
 
 class Form:
@@ -65,6 +66,7 @@ class Form:
     branch = 5  # phis, regions
     call = 6  # function, the stores of its arguments
     effect = 7  # text with no result, the buffers that it writes
+    part = 8  # a region that is written as a function of its own
 
 
 class Buffer:

@@ -15,10 +15,21 @@ import jax
 
 # The versions of the interface in which the offsets below have been checked.
 _KNOWN = {(0, 3), (0, 4), (0, 5)}
-# The scratch space starts with pointers to the shared operands, to the scratch space of the
-# external functions, and to a table of those.
-HEADER = 32
+# The scratch space starts with five pointers: to the operands that a program shares with its
+# external functions, to their scratch space, to a table of them, and to the program's `TABLES`.
+HEADER = 48
+TABLES = {"own": 3, "shared": 4}
 
+ENTRY = """
+define void @entry(ptr %s, ptr %own, ptr %shared) nounwind {
+  %own.p = getelementptr ptr, ptr %s, i64 3
+  store ptr %own, ptr %own.p
+  %shared.p = getelementptr ptr, ptr %s, i64 4
+  store ptr %shared, ptr %shared.p
+  tail call void @f0(ptr %s)
+  ret void
+}
+"""
 EXTERNAL_CALL = """
 define internal void @external(ptr %s, i64 %index, ptr %own) nounwind {
   %shared = load ptr, ptr %s

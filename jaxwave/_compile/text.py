@@ -2,19 +2,20 @@
 
 import itertools
 
-from . import liveness
+from . import liveness, parts
 from .graph import BOOL, Buffer, Form, Kind, Node, Place, Region
-from .handler import EXTERNAL_CALL, HEADER
+from .handler import ENTRY, EXTERNAL_CALL, HEADER
 from .translate import Translation
 
 
 class _Writer:
-    def __init__(self, symbols: dict[Region, str]) -> None:
+    def __init__(self, symbols: dict[Region, str], slots: dict[Node, int]) -> None:
         self.lines: list[str] = []
         self.tables: dict[bytes, str] = {}
-        self.symbols = symbols
+        self._symbols, self._slots = symbols, slots
         self._numbers = itertools.count()
         self._block = ""
+        self._home: Region | None = None
 
     def _line(self, text: str) -> str:
         name = f"%v{next(self._numbers)}"
@@ -28,22 +29,32 @@ class _Writer:
         self.lines.append(f"{label}:")
         self._block = label
 
-    def function(self, heading: str, region: Region) -> None:
-        self.lines.append(f"define {heading} nounwind {{")
+    def _slot(self, node: Node) -> str:
+        return self._line(f"getelementptr i8, ptr %s, i64 {self._slots[node]}")
+
+    def _use(self, node: Node) -> str:
+        if node.home is self._home or node not in self._slots:
+            return node.name
+        return self._line(f"load {parts.type_of(node)}, ptr {self._slot(node)}")
+
+    def _share(self, node: Node) -> None:
+        if node in self._slots:
+            self.lines.append(f"store {parts.type_of(node)} {node.name}, ptr {self._slot(node)}")
+
+    def function(self, region: Region) -> None:
+        self.lines.append(f"define internal void {self._symbols[region]}(ptr %s) nounwind {{")
+        self._home = region
         self._start(self._label())
         self._region(region)
         self.lines += ["ret void", "}"]
 
     def _region(self, region: Region) -> None:
-        lines, numbers = self.lines, self._numbers
         for node in region.nodes:
-            if node.waits > 0:
-                continue
             if isinstance(node.form, str):
-                node.name = f"%v{next(numbers)}"
-                lines.append(f"{node.name} = {node.form.format(*[x.name for x in node.operands])}")
+                node.name = self._line(node.form.format(*map(self._use, node.operands)))
             else:
                 _WRITE[node.form](self, node)
+            self._share(node)
 
     def _base(self, buffer: Buffer) -> tuple[str, int]:
         if buffer.data is None:
@@ -51,11 +62,12 @@ class _Writer:
         return self.tables.setdefault(buffer.data, f"@table{len(self.tables)}"), 0
 
     def _pointer(self, kind: Kind, place: Place, node: Node) -> str:
-        base, start = (
-            self._base(place.base) if place.base else (node.operands[-1 - place.indexed].name, 0)
-        )
+        if place.base is None:
+            base, start = self._use(node.operands[-1 - place.indexed]), 0
+        else:
+            base, start = self._base(place.base)
         if place.indexed:
-            index = node.operands[-1].name
+            index = self._use(node.operands[-1])
             base = self._line(f"getelementptr {kind.stored}, ptr {base}, i64 {index}")
         offset = start + place.offset * kind.size
         return self._line(f"getelementptr i8, ptr {base}, i64 {offset}") if offset else base
@@ -68,7 +80,7 @@ class _Writer:
 
     def store(self, node: Node) -> None:
         kind, place = node.detail
-        value = node.operands[0].name
+        value = self._use(node.operands[0])
         if kind is BOOL:
             value = self._line(f"zext i1 {value} to i8")
         self.lines.append(f"store {kind.stored} {value}, ptr {self._pointer(kind, place, node)}")
@@ -77,57 +89,64 @@ class _Writer:
         node.name = self._pointer(BOOL, node.detail, node)
 
     def effect(self, node: Node) -> None:
-        self.lines.append(node.detail[0].format(*[x.name for x in node.operands]))
+        self.lines.append(node.detail[0].format(*map(self._use, node.operands)))
 
     def call(self, node: Node) -> None:
-        self.lines.append(f"call void {self.symbols[node.detail[0].region]}(ptr %s)")
+        self.lines.append(f"call void {self._symbols[node.detail[0].region]}(ptr %s)")
 
-    def _name(self, phis: list[Node]) -> list[Node]:
-        live = [phi for phi in phis if phi.waits <= 0]
-        for phi in live:
-            phi.name = f"%v{next(self._numbers)}"
-        return live
+    def part(self, node: Node) -> None:
+        self.lines.append(f"call void {self._symbols[node.detail]}(ptr %s)")
 
-    @staticmethod
-    def _phis(phis: list[Node], blocks: list[str]) -> str:
-        def arrivals(phi: Node) -> str:
-            pairs = zip(phi.operands, blocks, strict=True)
-            return ", ".join(f"[{value.name}, %{block}]" for value, block in pairs)
+    def _leave(self, label: str, phis: list[Node], way: int) -> list[str]:
+        """Jump to a block, and say what arrives at each of its `phis` from here."""
+        arrivals = [f"[{self._use(phi.operands[way])}, %{self._block}]" for phi in phis]
+        self.lines.append(f"br label %{label}")
+        return arrivals
 
-        return "\n".join(f"{phi.name} = phi {phi.detail.name} {arrivals(phi)}" for phi in phis)
-
-    def loop(self, node: Node) -> None:
-        phis, before = self._name(node.detail[0]), self._block
-        head, body, end = self._label(), self._label(), self._label()
-        self.lines.append(f"br label %{head}")
-        self._start(head)
+    def _arrive(self, label: str, phis: list[Node]) -> int:
+        """Start a block, and return the line that `_phis` must fill."""
+        self._start(label)
         gap = len(self.lines)
         self.lines.append("")
+        for phi in phis:
+            phi.name = f"%v{next(self._numbers)}"
+            self._share(phi)
+        return gap
+
+    def _phis(self, gap: int, phis: list[Node], ways: list[list[str]]) -> None:
+        self.lines[gap] = "\n".join(
+            f"{phi.name} = phi {phi.detail.name} {', '.join(arrivals)}"
+            for phi, *arrivals in zip(phis, *ways, strict=True)
+        )
+
+    def loop(self, node: Node) -> None:
+        phis = [phi for phi in node.detail[0] if phi.waits <= 0]
+        head, body, end = self._label(), self._label(), self._label()
+        first = self._leave(head, phis, 0)
+        gap = self._arrive(head, phis)
         self._region(node.detail[1])
-        self.lines.append(f"br i1 {node.operands[0].name}, label %{body}, label %{end}")
+        self.lines.append(f"br i1 {self._use(node.operands[0])}, label %{body}, label %{end}")
         self._start(body)
         self._region(node.detail[2])
-        self.lines.append(f"br label %{head}")
-        self.lines[gap] = self._phis(phis, [before, self._block])
+        self._phis(gap, phis, [first, self._leave(head, phis, 1)])
         self._start(end)
 
     def branch(self, node: Node) -> None:
-        phis, regions = node.detail
-        labels, end, exits = [self._label() for _ in regions], self._label(), []
+        phis, regions = [phi for phi in node.detail[0] if phi.waits <= 0], node.detail[1]
+        labels, end, ways = [self._label() for _ in regions], self._label(), []
         cases = " ".join(f"i64 {i}, label %{label}" for i, label in enumerate(labels[:-1]))
-        self.lines.append(f"switch i64 {node.operands[0].name}, label %{labels[-1]} [{cases}]")
-        for label, region in zip(labels, regions, strict=True):
+        index = self._use(node.operands[0])
+        self.lines.append(f"switch i64 {index}, label %{labels[-1]} [{cases}]")
+        for way, (label, region) in enumerate(zip(labels, regions, strict=True)):
             self._start(label)
             self._region(region)
-            self.lines.append(f"br label %{end}")
-            exits.append(self._block)
-        self._start(end)
-        self.lines.append(self._phis(self._name(phis), exits))
+            ways.append(self._leave(end, phis, way))
+        self._phis(self._arrive(end, phis), phis, ways)
 
 
 _WRITE = {
     getattr(Form, name): getattr(_Writer, name)
-    for name in ("load", "store", "address", "effect", "call", "loop", "branch")
+    for name in ("load", "store", "address", "effect", "call", "part", "loop", "branch")
 }
 
 
@@ -143,12 +162,16 @@ def assembly(translation: Translation) -> tuple[str, int]:
     functions, end = list(graph.functions.values()), HEADER
     for function in functions:
         end = liveness.reserve([*function.arguments, *(x.reads[0] for x in function.results)], end)
-    writer = _Writer({function.region: f"@f{i}" for i, function in enumerate(functions)})
-    headings = {region: f"internal void {name}(ptr %s)" for region, name in writer.symbols.items()}
-    headings[graph.region] = "void @entry(ptr %s, ptr %own, ptr %shared)"
-    for region, heading in headings.items():
+    whole = [graph.region, *(function.region for function in functions)]
+    regions = list(whole)
+    for region in whole:
         end = liveness.share_out(region, end)
-        writer.function(heading, region)
+        parts.cut(region, regions)
+    slots = {node: end + 8 * i for i, node in enumerate(parts.crossing(regions))}
+    writer = _Writer({region: f"@f{i}" for i, region in enumerate(regions)}, slots)
+    for region in regions:
+        writer.function(region)
     tables = [_table(name, data) for data, name in writer.tables.items()]
-    helpers = [EXTERNAL_CALL] if graph.externals else []
-    return "\n".join([*sorted(graph.declarations), *tables, *helpers, *writer.lines]), end
+    helpers = [ENTRY, EXTERNAL_CALL] if graph.externals else [ENTRY]
+    text = "\n".join([*sorted(graph.declarations), *tables, *helpers, *writer.lines])
+    return text, end + 16 * -(-len(slots) // 2)

@@ -11,6 +11,7 @@ from . import control, indexing, operations
 from .arrays import Scalars, Stored, Value, allocate, hold, literal, settled
 from .expansions import expansion
 from .graph import DOUBLE, POINTER, Buffer, Form, Node, Region, Unsupported, kind_of
+from .handler import TABLES
 from .scalars import Arithmetic
 from .traces import CALLS, Survey, called, opened
 
@@ -20,6 +21,7 @@ _WORTH_A_CALL = 150
 _BY_VALUE = 9
 # A large array is stored, and not worked out again, at this cost if it is read twice, or at that.
 _CHEAP, _DEEP = 3, 60
+_FOLLOW = "load ptr, ptr {}"
 
 
 class Function(NamedTuple):
@@ -31,8 +33,7 @@ class Function(NamedTuple):
 
 
 class Translator(Arithmetic):
-    """A program has the arguments `%s`, its scratch space, and `%own` and `%shared`, two tables of
-    pointers to arrays. The scratch space starts with what `handler.py` puts there."""
+    """A program finds its arrays by two tables of pointers, one of which others may share."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -80,8 +81,11 @@ class Translator(Arithmetic):
 
     def argument(self, table: str, index: int, aval: Any) -> Stored:
         """An array that the caller of the program owns."""
-        slot = self.pure(f"getelementptr ptr, ptr %{table}, i64 {index}")
-        pointer = self.pure("load ptr, ptr {}", slot)
+        pointer = self.pure(f"getelementptr ptr, ptr %s, i64 {TABLES[table]}")
+        pointer = self.pure(
+            f"getelementptr ptr, ptr {{}}, i64 {index}", self.pure(_FOLLOW, pointer)
+        )
+        pointer = self.pure(_FOLLOW, pointer)
         return Stored(self, kind_of(aval.dtype), aval.shape, pointer, (Buffer(0, foreign=True),))
 
     def function(self, trace: Any) -> Function:
