@@ -4,6 +4,7 @@ import sys
 import threading
 import types
 import warnings
+from functools import partial
 
 import diffrax
 import equinox as eqx
@@ -220,3 +221,23 @@ def test_a_long_compilation_is_announced_on_a_terminal(terminal, monkeypatch, ca
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     kernel(slow)(np.ones(1))
     assert capsys.readouterr().err.count("compiling") == terminal
+
+
+@pytest.mark.parametrize("plain", ["0", "1"])
+def test_a_derivative_by_many_entries_has_each_in_its_place(plain, monkeypatch):
+    def flux(U, args):
+        return jnp.cos(U * args["rates"]) @ args["weights"]
+
+    def value(run, args, X, weights):
+        return run(Law(jw.System(flux), args, np.ones(1)), X, weights)
+
+    def weighted(law, X, weights):
+        return jnp.sum(jnp.sin(jax.jacfwd(law.flux)(X)[0] * weights))
+
+    monkeypatch.setenv("JAXWAVE_PLAIN", plain)
+    args = {"rates": np.linspace(1, 2, 13), "weights": np.linspace(-1, 3, 13)}
+    found, expected = (
+        jax.jit(jax.grad(partial(value, run), (0, 1, 2)))(args, np.ones(1), np.arange(4.0))
+        for run in (differentiable_kernel(weighted), weighted)
+    )
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-11), found, expected)

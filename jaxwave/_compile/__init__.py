@@ -5,6 +5,7 @@ apart. This compiler does both. It knows nothing of conservation laws.
 """
 
 from .external import external_p as external_p
+from .external import one_by_one as one_by_one
 from .graph import Unsupported as Unsupported
 from .program import Program as Program
 from .program import call as call

@@ -21,7 +21,7 @@ def _results(*_: Any, name: tuple, shapes: tuple) -> list:
     return [jax.core.ShapedArray(shape, np.float64) for shape in shapes]
 
 
-def _one_by_one(operands: Sequence, axes: Sequence, **params: Any) -> tuple[list, list[int]]:
+def one_by_one(operands: Sequence, axes: Sequence, **params: Any) -> tuple[list, list[int]]:
     def call(rows: list) -> list:
         merged = (x if row is None else row for x, row in zip(operands, rows, strict=True))
         return external_p.bind(*merged, **params)
@@ -33,4 +33,4 @@ def _one_by_one(operands: Sequence, axes: Sequence, **params: Any) -> tuple[list
     return results, [0] * len(results)
 
 
-batching.primitive_batchers[external_p] = _one_by_one
+batching.primitive_batchers[external_p] = one_by_one

@@ -15,6 +15,10 @@ from .._numerics.directions import Moving
 from .product import strong_product
 from .task import Levels, Task, is_nested
 
+# A first derivative by this many entries takes several at once. That kernel is slower to compile,
+# but works out the values once for all its lanes.
+_MANY, _LANES = 24, 12
+
 
 def _moving(arrays: Sequence, tangents: Sequence) -> Moving:
     pairs = zip(arrays, tangents, strict=True)
@@ -40,7 +44,12 @@ def _derivative(task: Task, levels: Levels) -> Callable[..., list]:
             count = sum(x.size for x in compress(arrays, levels[-1 - len(entries)]))
             return jax.vmap(lambda entry: over((entry, *entries)))(np.arange(count))
 
-        return over(())
+        count = sum(x.size for x in compress(arrays, levels[0])) if len(levels) == 1 else 0
+        if count < _MANY:
+            return over(())
+        turns = jax.vmap(lambda entry: task.run(arrays, levels, [entry], _LANES))
+        found = turns(np.arange(0, count, _LANES))
+        return [x.reshape(len(x) * _LANES, *x.shape[2:])[:count] for x in found]
 
     def rule(arrays: Sequence, tangents: Sequence) -> tuple[list, list]:
         moving, results = _moving(arrays, tangents), whole(*arrays)

@@ -21,7 +21,7 @@ from .._compile import Program, cache
 from .._compile.description import Indescribable, describe, rebuild
 from .._law import Bound, StandIn, TracedLaw, trace_law
 from .._law.jets import compile_jet
-from .._numerics.directions import Moving, along, basis_vector
+from .._numerics.directions import Moving, along, placed
 from .notice import compiling, missed
 
 Levels = tuple[Moving, ...]  # for each order of derivative, the arrays that it is taken by
@@ -102,14 +102,19 @@ class Task:
         law = (None, None) if self._bound is None else (self._bound.system, self._bound.args)
         return _fill(self._output, results, *law)
 
-    def run(self, arrays: Sequence, levels: Levels = (), entries: Sequence[Array] = ()) -> list:
-        """The output's arrays, or the derivative of its float ones by an entry of each level."""
+    def run(
+        self, arrays: Sequence, levels: Levels = (), entries: Sequence[Array] = (), lanes: int = 1
+    ) -> list:
+        """The output's arrays, or the derivative of its float ones by an entry of each level.
+
+        With several `lanes`, a first derivative is by that many entries, along a new first axis.
+        """
         if os.environ.get("JAXWAVE_PLAIN", "0") == "0" and _compile.is_available():
             try:
-                return self._compiled(arrays, levels, entries)
+                return self._compiled(arrays, levels, entries, lanes)
             except _compile.Unsupported as error:
                 _warn(self._law, str(error))
-        return self._plain(arrays, levels, entries)
+        return self._plain(arrays, levels, entries, lanes)
 
     def _traceable(self, system: Any, split: int, as_args: Callable) -> Callable:
         def function(arrays: list) -> list:
@@ -119,21 +124,28 @@ class Task:
 
         return function
 
-    def _plain(self, arrays: Sequence, levels: Levels, entries: Sequence[Array]) -> list:
+    def _plain(
+        self, arrays: Sequence, levels: Levels, entries: Sequence[Array], lanes: int
+    ) -> list:
         missed()
         system = None if self._law is None else StandIn(self._law.outline, self._law)
 
         def whole(arrays: list, entries: list) -> list:
             function = self._traceable(system, self._split, list)
             for moving, entry in zip(levels, entries, strict=True):
-                function = along(function, basis_vector(arrays, moving, entry))
+                function = along(function, placed(arrays, moving, entry))
             return function(arrays)
 
+        def in_lanes(arrays: list, entries: list) -> list:
+            return jax.vmap(lambda lane: whole(arrays, [entries[0] + lane]))(np.arange(lanes))
+
         # Batching would run the Python function a second time. Replaying its trace is quicker.
-        trace = jax.make_jaxpr(whole)(list(arrays), list(entries))
+        trace = jax.make_jaxpr(whole if lanes == 1 else in_lanes)(list(arrays), list(entries))
         return sequential_vmap(jaxpr_as_fun(trace))(*arrays, *entries)
 
-    def _compiled(self, arrays: Sequence, levels: Levels, entries: Sequence[Array]) -> list:
+    def _compiled(
+        self, arrays: Sequence, levels: Levels, entries: Sequence[Array], lanes: int
+    ) -> list:
         law, split = self._law, self._split
         if law is not None and law.lacking:
             raise _compile.Unsupported(law.lacking)
@@ -144,47 +156,54 @@ class Task:
             for entry, moving in zip(entries, of_law, strict=True)
         ]
         with compiling():
-            program = self._program(tuple((any(x[:split]), x[split:]) for x in levels))
+            program = self._program(tuple((any(x[:split]), x[split:]) for x in levels), lanes)
             externals = [compile_jet(law, *each, of_law) for each in program.externals if law]
         return _compile.call(
             program, [*arrays[split:], *own_entries], externals, [*leaves, *entries]
         )
 
-    def _program(self, levels: tuple[tuple[bool, Moving], ...]) -> Program:
+    def _program(self, levels: tuple[tuple[bool, Moving], ...], lanes: int) -> Program:
         outline = None if self._law is None else self._law.outline
         try:
-            key = json.dumps(describe((self._function, outline, self._operands, levels)))
+            key = json.dumps(describe((self._function, outline, self._operands, levels, lanes)))
         except Indescribable:
-            return self._compile(levels)
+            return self._compile(levels, lanes)
         found = _programs.get(key) or cache.load(key)
         if found is not None:
             with contextlib.suppress(Indescribable):
                 self._output = rebuild(found[1])
                 _programs[key] = found
                 return found[0]
-        program = self._compile(levels)
+        program = self._compile(levels, lanes)
         with contextlib.suppress(Indescribable):
             _programs[key] = program, describe(self._output)
             cache.save(key, *_programs[key])
         return program
 
-    def _compile(self, levels: tuple[tuple[bool, Moving], ...]) -> Program:
+    def _compile(self, levels: tuple[tuple[bool, Moving], ...], lanes: int) -> Program:
         missed()
         system = None if self._law is None else StandIn(self._law.outline)
 
-        def whole(own: list, entries: list) -> list:
-            offsets = jnp.zeros(1) if system is None else system.offsets(len(levels))
+        count = len(levels) * lanes
+
+        def whole(own: list, entries: list, lane: Any = 0) -> list:
+            offsets = jnp.zeros(1) if system is None else system.offsets(count)
             function = self._traceable(system, 1, lambda first: first[0])
             for j, ((law_moves, moving), entry) in enumerate(zip(levels, entries, strict=True)):
-                tangents = basis_vector([offsets, *own], (False, *moving), entry)
+                tangents = placed([offsets, *own], (False, *moving), entry + lane)
                 if law_moves:
-                    tangents[0] = jnp.asarray(np.eye(len(levels))[j])
+                    tangents[0] = (jnp.arange(count) == j + lane).astype(float)
                 function = along(function, tangents)
             return function([offsets, *own])
 
+        def in_lanes(own: list, entries: list) -> list:
+            return jax.vmap(lambda lane: whole(own, entries, lane))(np.arange(lanes))
+
         own = list(filter(_is_gap, jax.tree.leaves(self._operands)))
         entries = [jax.ShapeDtypeStruct((), np.int64)] * len(levels)
-        return _compile.compile_trace(jax.make_jaxpr(whole)(own, entries))
+        return _compile.compile_trace(
+            jax.make_jaxpr(whole if lanes == 1 else in_lanes)(own, entries)
+        )
 
 
 def _warn(law: TracedLaw | None, operation: str) -> None:

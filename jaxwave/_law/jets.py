@@ -4,7 +4,8 @@ A jet is a part of the law with its whole derivatives by `U` up to an order, all
 more along each of some directions. Differentiating a jet asks for the next one.
 
 A kernel sees the parameters only as `offsets`, one for each order of derivative that it takes. They
-are distances along single entries of `args`, and are always zero.
+are distances along single entries of `args`, and are always zero. A first derivative by many
+entries may have several offsets instead, along neighbouring entries, which share the law's values.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,13 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.interpreters import ad
+from jax.interpreters import ad, batching
 
-from .._compile import Program, compile_trace, external_p
-from .._numerics.directions import Moving, along, basis_vector
+from .._compile import Program, compile_trace, external_p, one_by_one
+from .._numerics.directions import Moving, along, placed
 from .traced import TracedLaw
 
-_BY_STATE, _BY_OFFSETS = "U", "a"
+_BY_STATE, _BY_OFFSETS, _BY_EACH_OFFSET = "U", "a", "A"
 
 
 class Jet(NamedTuple):
@@ -67,7 +68,18 @@ def _differentiate(primals: Sequence, tangents: Sequence, *, name: tuple, shapes
     return values, [sum(each[1:], each[0]) for each in zip(*terms, strict=True)]
 
 
+def _batch(operands: Sequence, axes: Sequence, *, name: tuple, shapes: tuple) -> tuple:
+    jet = Jet(*name)
+    if not jet.directions.endswith(_BY_OFFSETS) or any(axis is not None for axis in axes[:-1]):
+        return one_by_one(operands, axes, name=name, shapes=shapes)
+    rows = jnp.moveaxis(operands[-1], axes[-1], 0)
+    jet = jet._replace(directions=jet.directions[:-1] + _BY_EACH_OFFSET)
+    shapes = tuple((len(rows), *shape) for shape in shapes)
+    return external_p.bind(*operands[:-1], rows, name=tuple(jet), shapes=shapes), [0] * len(shapes)
+
+
 ad.primitive_jvps[external_p] = _differentiate
+batching.primitive_batchers[external_p] = _batch
 
 
 def _with_next_order(function: Callable) -> Callable:
@@ -82,16 +94,27 @@ def _with_next_order(function: Callable) -> Callable:
     return raised
 
 
+def _of_leaves(leaves: list, levels: Sequence[Moving], entries: list, direction: Array) -> dict:
+    """The tangents of the law's leaves for a tangent of the offsets."""
+    tangents: dict[int, Array] = {}
+    for moving, entry, steps in zip(
+        levels, entries, jnp.split(direction, len(levels)), strict=True
+    ):
+        for i, tangent in placed(leaves, moving, entry, steps).items():
+            tangents[i] = tangents[i] + tangent if i in tangents else tangent
+    return tangents
+
+
 def compile_jet(law: TracedLaw, name: tuple, types: Sequence, levels: Sequence[Moving]) -> Program:
-    """Its shared operands are the law's leaves, and then the entry that each offset moves."""
+    """Its shared operands are the law's leaves, and then the first entry that each level moves."""
     jet = Jet(*name)
-    levels = tuple(levels) if _BY_OFFSETS in jet.directions else ()
-    key = jet, levels
+    levels = tuple(levels) if jet.directions.strip(_BY_STATE) else ()
+    key = jet, tuple(types), levels
     if key in law.programs:
         return law.programs[key]
     part = getattr(law, jet.part)
 
-    def evaluate(leaves: list, entries: list, operands: list) -> list[Array]:
+    def evaluate(leaves: list, entries: list, *operands: Array) -> list[Array]:
         if not operands:
             return [part(leaves)]
         first = len(operands) - len(jet.directions)
@@ -103,15 +126,16 @@ def compile_jet(law: TracedLaw, name: tuple, types: Sequence, levels: Sequence[M
         for _ in range(jet.order):
             function = _with_next_order(function)
         for letter, direction in zip(jet.directions, operands[first:], strict=True):
-            tangents = {len(leaves): direction} if letter == _BY_STATE else {}
-            for j, moving in enumerate(levels if letter == _BY_OFFSETS else ()):
-                for i, unit in basis_vector(leaves, moving, entries[j]).items():
-                    step = (direction[j] * unit).astype(unit.dtype)
-                    tangents[i] = tangents[i] + step if i in tangents else step
-            function = along(function, tangents)
+            if letter == _BY_STATE:
+                function = along(function, {len(leaves): direction})
+            else:
+                function = along(function, _of_leaves(leaves, levels, entries, direction))
         return function([*leaves, operands[0]])
 
+    whole: Callable = evaluate
+    if jet.directions.endswith(_BY_EACH_OFFSET):
+        whole = jax.vmap(evaluate, (None,) * (len(types) + 1) + (0,))
     entries = [jax.ShapeDtypeStruct((), np.int64)] * len(levels)
-    trace = jax.make_jaxpr(evaluate)(law.types, entries, [jax.ShapeDtypeStruct(*x) for x in types])
+    trace = jax.make_jaxpr(whole)(law.types, entries, *(jax.ShapeDtypeStruct(*x) for x in types))
     law.programs[key] = compile_trace(trace, shared=len(law.types) + len(levels))
     return law.programs[key]

@@ -10,13 +10,20 @@ from jax import Array
 Moving = tuple[bool, ...]  # a flag for each array
 
 
-def basis_vector(arrays: Sequence[Any], moving: Moving, entry: Array) -> dict[int, Array]:
-    """A tangent for each array that moves. `entry` counts through those arrays in order."""
+def placed(
+    arrays: Sequence[Any], moving: Moving, entry: Array, steps: Any = (1,)
+) -> dict[int, Array]:
+    """A tangent for each array that moves: `steps` from `entry` on, and zero elsewhere.
+
+    `entry` counts through those arrays in order.
+    """
     tangents, start = {}, 0
     for i, (array, moves) in enumerate(zip(arrays, moving, strict=True)):
         if moves:
-            places = jnp.arange(array.size).reshape(array.shape)
-            tangents[i] = (places == entry - start).astype(array.dtype)
+            places = jnp.arange(array.size).reshape(array.shape) + (start - entry)
+            step = steps[0] if len(steps) == 1 else steps[jnp.clip(places, 0, len(steps) - 1)]
+            inside = (places >= 0) & (places < len(steps))
+            tangents[i] = jnp.where(inside, step, 0).astype(array.dtype)
             start += array.size
     return tangents
 
