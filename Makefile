@@ -2,13 +2,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint wheel benchmarks notebooks clean
+.PHONY: demo test test-newest lint wheel benchmarks notebooks clean
 
 demo: .venv/installed
 	$(BIN)/jaxwave solve corey --left 0.3389,0.5906 --right 0.0794,0.8581
 
 test: lint
 	$(BIN)/pytest -n 2 --dist loadfile
+
+# The same tests with the newest JAX, whatever pyproject.toml allows. Run it before raising that bound.
+NEWEST_PYTHON ?= $(or $(shell for minor in $$(seq 20 -1 11); do \
+  python3.$$minor -c '' 2>/dev/null && echo python3.$$minor && break; done),$(PYTHON))
+test-newest:
+	set -e; folder=$$(mktemp -d); trap 'rm -rf "$$folder"' EXIT; \
+	$(NEWEST_PYTHON) -m venv "$$folder"; \
+	"$$folder/bin/pip" install --quiet --editable '.[test]'; \
+	"$$folder/bin/pip" install --quiet --upgrade jax jaxlib; \
+	"$$folder/bin/python" -c 'import sys, jax; print("Python", sys.version.split()[0], "JAX", jax.__version__)'; \
+	"$$folder/bin/pytest" -n 2 --dist loadfile
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

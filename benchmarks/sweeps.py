@@ -53,7 +53,7 @@ def measure_sweep(model, count, cores):
 
 
 def run_python(*arguments, cache):
-    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+    environment = os.environ | {"JAXWAVE_CACHE_DIR": cache}
     command = [sys.executable, *arguments]
     return subprocess.run(command, cwd=ROOT, env=environment, check=True, stdout=subprocess.PIPE)
 

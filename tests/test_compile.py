@@ -6,6 +6,7 @@ from functools import partial
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
 import pytest
 from jax import lax
@@ -307,6 +308,13 @@ def test_the_loops_of_equinox():
         return loop, eqxi.unvmap_any(x > 0), eqxi.unvmap_all(x > 0), eqxi.unvmap_max(jnp.argsort(x))
 
     agree(filled, sample(50))
+
+
+def test_a_batch_of_solves_by_lineax():
+    def solve(A, b):
+        return lineax.linear_solve(lineax.MatrixLinearOperator(A), b, throw=False).value
+
+    agree(jax.vmap(solve), sample((4, 3, 3)), sample((4, 3), 1), rtol=1e-11)
 
 
 def test_nested_batches_share_some_operands_and_may_be_empty():

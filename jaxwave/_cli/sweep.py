@@ -18,6 +18,7 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
+from .._kernel import announcing
 from .._results import result_names
 from .._riemann.solve import solve as solve_riemann
 from .._riemann.waves import WaveKind
@@ -172,7 +173,7 @@ def _fill(journal: Journal, table: StateTable, solved: Iterable, bar: tqdm) -> N
         bar.update(len(problems))
 
 
-def _announce(model: Model, table: StateTable, done: int) -> None:
+def _announce(table: StateTable, done: int) -> None:
     """Say how the columns were understood, since a misspelt parameter is just another column."""
     if table.parameters:
         note(f"Parameters from the file: {', '.join(table.parameters)}.")
@@ -180,7 +181,6 @@ def _announce(model: Model, table: StateTable, done: int) -> None:
         note(f"Passed through as text: {', '.join(map(repr, table.others.values()))}.")
     if done:
         note(f"Resuming after {done} of {table.count} problems.")
-    note(COMPILING.format(model.name))
 
 
 @click.command()
@@ -227,8 +227,9 @@ def sweep(
     solved = _solved(model, table, journal.done, workers, given(**limits))
     try:
         with closing(solved), journal, progress_bar(table.count, initial=journal.done) as bar:
-            _announce(model, table, journal.done)
-            _fill(journal, table, solved, bar)
+            _announce(table, journal.done)
+            with announcing(lambda: note(COMPILING.format(model.name))):
+                _fill(journal, table, solved, bar)
     except BaseException:
         if journal.done:
             note(f"{journal.done} problems are kept in {journal.partial}. Run again to resume.")

@@ -155,7 +155,7 @@ _EXPANSIONS: dict[str, Callable] = {
     "unvmap_max": jnp.max,
 }
 # Those of equinox, lineax and this package, which are run by calling JAX code.
-_SELF_DESCRIBED = frozenset({"maybe_set", "linear_solve", "strong_product"})
+_SELF_DESCRIBED = frozenset({"maybe_set", "linear_solve", "vprim", "strong_product"})
 
 
 def expansion(equation: Any) -> Callable | None:

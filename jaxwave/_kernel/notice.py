@@ -10,7 +10,7 @@ from functools import cache
 from .._compile import no_collection
 
 PATIENCE = 2.0  # seconds
-_MESSAGE = "jaxwave: compiling for this shape of problem. Later calls and later runs will be quick."
+_MESSAGE = "jaxwave: compiling for this shape of problem. Later calls will be quick."
 # Compilations that follow each other as closely as this are one wait.
 _PAUSE = 1.0
 

@@ -114,7 +114,8 @@ class Task:
                 return self._compiled(arrays, levels, entries, lanes)
             except _compile.Unsupported as error:
                 _warn(self._law, str(error))
-        return self._plain(arrays, levels, entries, lanes)
+        with compiling():
+            return self._plain(arrays, levels, entries, lanes)
 
     def _traceable(self, system: Any, split: int, as_args: Callable) -> Callable:
         def function(arrays: list) -> list:
