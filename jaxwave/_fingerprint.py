@@ -23,7 +23,7 @@ _INSTALLED = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
     *site.getsitepackages(),
     site.getusersitepackages(),
-    os.path.dirname(__file__) + os.sep,
+    *(os.path.dirname(str(x)) + os.sep for x in (__file__, jax.__file__, np.__file__)),
     "<frozen",
 )
 _PLAIN = (bool, int, float, complex, str, bytes, type(None))
@@ -39,11 +39,13 @@ def _names(code: CodeType) -> tuple[str, ...]:
     return tuple(dict.fromkeys((*code.co_names, *inner)))
 
 
+def _is_installed(file: str) -> bool:
+    return file.startswith(_INSTALLED) or "site-packages" in file
+
+
 def _is_users(module: Any) -> bool:
     file = getattr(module, "__file__", None)
-    return (
-        not file.startswith(_INSTALLED) if file else getattr(module, "__name__", "") == "__main__"
-    )
+    return not _is_installed(file) if file else getattr(module, "__name__", "") == "__main__"
 
 
 def _mentioned(scope: Mapping, names: tuple[str, ...], seen: set[int]) -> Iterable:
@@ -60,7 +62,7 @@ def _of_function(function: FunctionType) -> Iterable:
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # it is not yet assigned
             scope[name] = cell.cell_contents
-    if code.co_filename.startswith(_INSTALLED):
+    if _is_installed(code.co_filename):
         return scope.values()
     names = _names(code)
     closed_over = _mentioned(scope, (*code.co_freevars, *names), set())
