@@ -26,12 +26,12 @@ from ._riemann.solution import Solution as Solution
 from ._riemann.solve import solve as solve
 from ._riemann.travelling import TravellingWave as TravellingWave
 from ._riemann.travelling import travelling_wave as travelling_wave
-from ._riemann.waves import WaveKind as WaveKind
-from ._riemann.waves import Waves as Waves
 from ._simulate.run import simulate as simulate
 from ._simulate.simulation import Simulation as Simulation
 from ._sweep import sweep as sweep
 from ._system import System as System
+from ._wave_table import WaveKind as WaveKind
+from ._wave_table import Waves as Waves
 
 if _TYPE_CHECKING:
     from . import plot as plot

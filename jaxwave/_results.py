@@ -78,6 +78,11 @@ class RESULTS(eqx.Enumeration):
         "The double speed has two eigenvectors at this state (an umbilic point or a crossing), so "
         "there is no Jordan chain. `jaxwave.continuations` gives the waves that leave such a state."
     )
+    discontinuous_flux: Any = (
+        "The flux or the accumulation jumps between the two states, or is so steep that it jumps "
+        "from one number to the next, so no solution conserves `G`. Join its pieces continuously: "
+        "check the values on both sides of each `where`, or replace the step by a narrow ramp."
+    )
 
 
 class SolverError(ValueError, RuntimeError):

@@ -10,26 +10,6 @@ import jaxwave as jw
 from benchmarks.audit.samples import CASES, excess
 from benchmarks.audit.subjects import typed_system
 
-EXPECTED_TO_FAIL = {
-    "corey_vertex_1",
-    "corey_vertex_2",
-    "corey_vertex_3",
-    "offset_quartic_1",
-    "spe1_waterflood",
-    "spe1_oil_into_aquifer",
-    "spe1_drainage_slow_rows",
-    "spe1_drainage_viscous_oil",
-    "spe9_waterflood_light_oil",
-    "spe9_drainage_gravity",
-    "norne_downdip_ratio_3",
-    "norne_downdip_ratio_5",
-    "norne_start_beside_a_row",
-    "spe5_waterflood_viscous_oil",
-    "foam_gas_injection_epdry_100000",
-    "foam_source_defaults",
-    "foam_liquid_slug",
-}
-
 # Beyond the solver's reach. `python -m benchmarks.audit samples` reports what becomes of them.
 UNSOLVED = {
     "sag_foam_into_brine_epdry_100",
@@ -59,12 +39,10 @@ UNSOLVED = {
 }
 
 
-def as_parameter(case):
-    marks = [pytest.mark.xfail(strict=False)] * (case["name"] in EXPECTED_TO_FAIL)
-    return pytest.param(case, id=case["name"], marks=marks)
+SOLVED = [case for case in CASES if case["name"] not in UNSOLVED]
 
 
-@pytest.mark.parametrize("case", [as_parameter(c) for c in CASES if c["name"] not in UNSOLVED])
+@pytest.mark.parametrize("case", SOLVED, ids=lambda case: case["name"])
 def test_the_profile_is_the_reference(case):
     data = (np.array(case[key], float) for key in ("left", "right", "args"))
     solution = jw.solve(typed_system(case["law"]), *data)

@@ -11,19 +11,14 @@ from jaxtyping import Array, Bool, Float
 from .._law import Bound, stand_in_for
 from .._numerics import dense, eigen
 from .._system import split_variables
-from .._types import Flag, Index, Matrix, Scalar, State
+from .._types import Index, Matrix, Scalar, State
 from .chart import Chart
-
-# A scalar law can be singular where it is empty, as `U^0.5` is. A fourth root of `U` smooths that,
-# and its least value stands for 1e-52 of the data.
-_ROOT = 4
-_LEAST_ROOT = 1e-13
 
 
 class Law(Bound):
     """A system with its `args`, as a function of the coordinates `X`.
 
-    `W` is `scale X`, or `scale exp(X)` where `logarithmic`, or `scale X^4` if `rooted`. `U` is `W`
+    `W` is `scale X`, or `scale exp(X)` where `logarithmic`. `U` is `W`
     unless there is a `chart`. Waves do not depend on the choice of variables, so a solver that
     works in `X` needs no units in its norms and tolerances.
     """
@@ -31,7 +26,6 @@ class Law(Bound):
     scale: State
     logarithmic: Bool[Array, " n"] | None = None
     chart: Chart | None = None
-    rooted: Flag | None = None
 
     @property
     def size(self) -> int:
@@ -55,8 +49,6 @@ class Law(Bound):
         return self.system.accumulation is None and self.chart is None
 
     def variables(self, X: Array) -> Array:
-        if self.rooted is not None:
-            X = jnp.where(self.rooted, X**_ROOT, X)
         if self.logarithmic is None:
             return self.scale * X
         return self.scale * jnp.where(self.logarithmic, jnp.exp(X * self.logarithmic), X)
@@ -69,9 +61,6 @@ class Law(Bound):
 
     def coordinates(self, U: Array) -> Array:
         ratio = (U if self.chart is None else self.chart.variables(U)) / self.scale
-        if self.rooted is not None:
-            root = jnp.maximum(ratio, _LEAST_ROOT**_ROOT) ** (1 / _ROOT)
-            ratio = jnp.where(self.rooted, root, ratio)
         if self.logarithmic is None:
             return ratio
         return jnp.where(self.logarithmic, jnp.log(jnp.where(self.logarithmic, ratio, 1.0)), ratio)
@@ -127,8 +116,6 @@ class Characteristic(NamedTuple):
 def pencil(law: Law, X: State) -> Pencil:
     W = law.variables(X)
     stretch = law.scale if law.logarithmic is None else jnp.where(law.logarithmic, W, law.scale)
-    if law.rooted is not None:
-        stretch *= jnp.where(law.rooted, _ROOT * X ** (_ROOT - 1), 1.0)
 
     def both(W: State) -> tuple[State, State]:
         U = law.state_of(W)

@@ -138,38 +138,26 @@ def fit(system: System, args: Args, left: State, right: State) -> Fit:
     negligible = jnp.abs(at_ends.G) <= _VACUUM * jnp.abs(at_ends.G[::-1])
     negligible |= (at_ends.G[::-1] == 0) & (jnp.abs(at_ends.G) <= _VACUUM)
     emptied = jnp.any(vanishes & (jnp.abs(ends) <= _VACUUM * magnitude), axis=1)
-    vacuum = jnp.all(negligible, axis=1) & emptied & (size > 1)
+    vacuum = jnp.all(negligible, axis=1) & emptied
     ends = jnp.where(vacuum[:, None], ends[::-1], ends)
     logarithmic = (vanishes | collapses) & (jnp.sign(ends[0]) * jnp.sign(ends[1]) > 0)
 
     usable = probes.finite & ~probes.singular & jnp.isfinite(probes.fastest)
     speed = jnp.max(jnp.where(usable & (np.arange(size + 4) < 3), probes.fastest, 0.0))
-    if size == 1:
-        # The speed can be far greater between the states than at any of those points.
-        chord = jnp.abs(jnp.diff(at_ends.F[:, 0]) / jnp.diff(at_ends.G[:, 0]))[0]
-        apart = jnp.abs(left - right)[0] > _VANISHED * magnitude[0]
-        speed = jnp.maximum(speed, jnp.where(apart & jnp.isfinite(chord), chord, 0.0))
     # Where a flux is flat, its speeds are rounding errors, and no measure for anything.
     floor = jnp.where(usable[2] & jnp.isfinite(centre.transport), 1e-3 * centre.transport, 0.0)
-    speed = jnp.where((size == 1) | (speed < 1e-9 * floor), jnp.maximum(speed, floor), speed)
+    speed = jnp.where(speed < 1e-9 * floor, jnp.maximum(speed, floor), speed)
     # A gas can be very slow. Other speeds that all vanish are resonant, and waves are no larger.
     least = jnp.where(jnp.any(logarithmic), 1e-6, _RESONANT) * speed
-    if size > 1:
-        elsewhere = jnp.where(usable[4:] & ~unbounded, zeroed.fastest, 0.0)
-        stirred = _stirred_speed(rough, ends, centre, elsewhere) * ~jnp.any(logarithmic)
-        speed, least = jnp.maximum(speed, stirred), jnp.maximum(least, stirred)
+    elsewhere = jnp.where(usable[4:] & ~unbounded, zeroed.fastest, 0.0)
+    stirred = _stirred_speed(rough, ends, centre, elsewhere) * ~jnp.any(logarithmic)
+    speed, least = jnp.maximum(speed, stirred), jnp.maximum(least, stirred)
     linear = _induced_sizes(rough, ends, logarithmic, at_ends, usable[:2] & ~vacuum, least)
     geometric = jnp.sign(ends[0]) * jnp.prod(jnp.sqrt(jnp.abs(ends)), axis=0)
-    if size > 1:
-        linear *= jnp.where(jnp.any(logarithmic), 1.0, _zoom(rough, ends, probes, linear))
-    scale, rooted = jnp.where(logarithmic, geometric, linear), None
+    linear *= jnp.where(jnp.any(logarithmic), 1.0, _zoom(rough, ends, probes, linear))
+    scale = jnp.where(logarithmic, geometric, linear)
     singular = centre.singular & jnp.all(at_ends.singular)
-    if size == 1:
-        empty = (ends[:, 0] == 0) & ~usable[:2] & jnp.isfinite(at_ends.F + at_ends.G)[:, 0]
-        rooted, at_ends = jnp.any(empty), at_ends._replace(finite=at_ends.finite | empty)
-        scale *= jnp.where(rooted, dense.sign(middle), 1.0)
-        singular &= ~rooted | (middle[0] != 0)
-    law = Law(system, args, scale, logarithmic, chart, rooted)
+    law = Law(system, args, scale, logarithmic, chart)
     can_drain = jnp.any(vanishes & logarithmic)
     speed = jnp.where(speed > 0, speed, 1.0)
     slowest = jnp.min(jnp.where(vacuum, jnp.inf, at_ends.spread))

@@ -1,6 +1,7 @@
 """`jaxwave solve`."""
 
 import csv
+import dataclasses
 import json
 from pathlib import Path
 from typing import Any
@@ -11,13 +12,14 @@ import numpy as np
 
 from .._kernel import announcing
 from .._results import RESULTS, SolverError, result_names
+from .._riemann.extent import finite_edges
 from .._riemann.solution import Solution
 from .._riemann.solve import solve as solve_riemann
-from .._riemann.waves import WaveKind
 from .._simulate.run import simulate
 from .._simulate.simulation import Simulation
 from .._sweep import MESSAGES
 from .._system import System, as_state, check_shapes, split_variables
+from .._wave_table import WaveKind
 from . import figures
 from .files import as_text, replacing
 from .model import Model, load
@@ -86,6 +88,7 @@ def _record(model: Model, solution: Solution) -> dict[str, Any]:
             {"kind": WaveKind(waves.kind[i]).name} | {f: getattr(waves, f)[i] for f in fields}
             for i in range(int(solution.num_waves))
         ],
+        "certificate": dataclasses.asdict(solution.certificate),
     }
 
 
@@ -93,8 +96,7 @@ def _around_the_waves(solution: Solution) -> tuple[float, float]:
     count = int(solution.num_waves)
     if count == 0:
         return -1.0, 1.0
-    waves = solution.waves
-    first, last = np.asarray(waves.left_speed)[0], np.asarray(waves.right_speed)[count - 1]
+    first, last = finite_edges(solution).ravel()[[0, -1]]
     margin = _MARGIN * (last - first or abs(first) or 1.0)
     return first - margin, last + margin
 

@@ -21,10 +21,10 @@ from tqdm import tqdm
 from .._kernel import announcing
 from .._results import result_names
 from .._riemann.solve import solve as solve_riemann
-from .._riemann.waves import WaveKind
 from .._sweep import CHUNK_SIZE, MESSAGES, Program, progress_bar, run_chunks, summarise
 from .._system import System, without_defaults
 from .._types import Args
+from .._wave_table import WaveKind
 from ..models._parameters import Validator
 from .files import as_text
 from .journal import Journal

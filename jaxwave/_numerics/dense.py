@@ -46,6 +46,11 @@ def pick(values: Array, index: Index | int) -> Array:
     return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
 
 
+def entry(stack: Tree, index: Index | int) -> Tree:
+    """`pick` over a pytree."""
+    return jax.tree.map(lambda x: pick(x, index), stack)
+
+
 def put(values: Array, index: Index | int, value: Array | float) -> Array:
     """`values.at[index].set(value)`, clamped, without a scatter."""
     row = jnp.broadcast_to(jnp.asarray(value, values.dtype), values.shape[1:])

@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -116,10 +115,7 @@ class Chain(NamedTuple):
     def wave(self, i: Index) -> Wave:
         before, link, after = self.link(i - 1), self.link(i), self.link(i + 1)
         left = jnp.where(i == 0, self.left, before.right)
-        inward = link.inward
-        if left.size == 1:
-            inward = jnp.clip((link.right - left) / 4, -INWARD, INWARD) * np.array([[1], [-1]])
-        left, right = jnp.stack([left, link.right]) + lax.stop_gradient(inward)
+        left, right = jnp.stack([left, link.right]) + lax.stop_gradient(link.inward)
         kink = jnp.where(after.kind == NONE, SMOOTH, link.kink)
         held = jnp.stack([_on_kink(before) & (i > 0), kink != SMOOTH])
         kinks = kink, held | jnp.any(link.inward != 0, axis=1)

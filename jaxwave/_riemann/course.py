@@ -109,7 +109,7 @@ def course_of(
     # At a coincidence the eigenvector has no derivative, and often no value.
     singular = accuracy.singular * (jnp.maximum(jnp.max(gaps), width) + TINY)
     edge = (target_gap < singular) | jnp.where(backward, *wave.at_kinks)
-    standoff = jnp.where(edge & (law.size > 1), accuracy.standoff * wave.strength, 0.0)
+    standoff = jnp.where(edge, accuracy.standoff * wave.strength, 0.0)
 
     outward, chord = wave.umbilic_left | wave.umbilic_right, target - source
     if law.num_speeds == 2:

@@ -5,10 +5,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._numerics.dense import largest
 from .accuracy import Context, accuracy_for
 from .chain import Chain
 from .equations import value_alone
 from .refine import WEAK, least_squares, linearise_chain
+
+# The share of a change that the linearised equations may leave unexplained.
+_CONSISTENT = 1e-4
 
 
 def _with_unknowns(chain: Chain, states: Array, speed: Array) -> Chain:
@@ -37,7 +41,10 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple:
     step = least_squares(
         rows[..., :-1], change, chain.count, shifts[..., None], context.law.is_algebraic, 1e-11
     )
-    return root, (step.states[..., 0], context.speed * step.speeds[..., 0])
+    # No change of these waves meets a change of the data that would create another.
+    size = largest(change) + largest(shifts) + largest(step.states)
+    exists = jnp.where(step.misfit <= _CONSISTENT * size, 1.0, jnp.nan)
+    return root, (exists * step.states[..., 0], exists * context.speed * step.speeds[..., 0])
 
 
 def as_function_of_data(context: Context, chain: Chain, ends: Array) -> Chain:

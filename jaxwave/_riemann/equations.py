@@ -21,7 +21,7 @@ from .._system import split_variables
 from .._types import Flag, Index, Scalar, State
 from . import fans, junction, kinks, orbits
 from .accuracy import Accuracy, Context
-from .chain import INWARD, SMOOTH, Wave
+from .chain import SMOOTH, Wave
 from .course import course_of
 
 EXTRA_ROWS = 3
@@ -29,8 +29,6 @@ EXTRA_ROWS = 3
 _SHORT = 1e-5
 # How fast two speeds typically part, in typical speeds per unit of distance.
 _STEEP = 5.0
-# The half-width of the difference across a kink.
-_BESIDE = 3e-8
 # A standing jump on a flat flux is weighed as if it moved at this share of the typical speed.
 _STANDING = 1e-2
 # A fan that magnifies a change of its source by this much may be turned round.
@@ -97,23 +95,10 @@ def _switch_row(context: Context, wave: Wave) -> Array:
     return row / lax.stop_gradient(norm(gradient))
 
 
-def _scalar_kink_row(context: Context, wave: Wave) -> Array:
-    """The junction is where the tangents to the flux, from just on either side of it, cross."""
-    junction = wave.right + lax.stop_gradient(INWARD * jnp.sign(wave.right - wave.left))
-    ends = lax.map(lambda X: pencil(context.law, X), junction + np.array([[-_BESIDE], [_BESIDE]]))
-    speeds = ends.A[:, 0, 0] / ends.B[:, 0, 0]
-    F, G = ends.F[:, 0], ends.G[:, 0]
-    crossing = (F[1] - F[0] - jnp.mean(speeds) * (G[1] - G[0])) / (speeds[1] - speeds[0])
-    return _rows(jnp.zeros(1), jnp.zeros(()), jnp.ones(1), crossing / jnp.mean(ends.B))
-
-
 def _fan(context: Context, wave: Wave, accuracy: Accuracy, expand: Callable) -> Block:
     law = context.law
     ends = lax.map(lambda X: speeds(law, X).real, jnp.stack([wave.left, wave.right]))
     course = course_of(law, wave, ends[0], ends[1], accuracy)
-    if law.size == 1:
-        # Any two states of a scalar law lie on one curve.
-        return _block(jnp.array([[0.0, 1.0, 0.0, 0.0]]))
     (landing, passage), (spread, _) = expand(
         lambda source: fans.flow(context, course, source, accuracy), course.source
     )
@@ -255,9 +240,9 @@ def linearise(
     ]
     block = lax.switch(wave.kind - 1, branches)
     law = context.law
-    if law.size > 1 and not kinks.count(law):
+    if not kinks.count(law):
         return block
-    row = (_switch_row if law.size > 1 else _scalar_kink_row)(context, wave)
+    row = _switch_row(context, wave)
     spare = law.size + 1 + wave.attached_right
     return block._replace(
         rows=jnp.where(wave.kink == SMOOTH, block.rows, put(block.rows, spare, row))

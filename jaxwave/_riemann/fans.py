@@ -6,13 +6,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._characteristics.noise import direction_noise
 from .._characteristics.pencil import Law, characteristic, gap, nonlinearity
 from .._characteristics.scaling import is_complex
 from .._numerics.dense import TINY, dot, norm, pick, select, sign, unit
 from .._numerics.march import March, Sample, Stages, march
 from .._types import Flag, Index, Scalar, State
-from .accuracy import Accuracy, Context, direction_noise
+from .accuracy import Accuracy, Context
 from .course import LEVEL, Course
+from .paths import Knots, Path, close_path, note_step, open_path
 
 # No step is longer, so that a logarithmic variable falls by a bounded factor in each.
 LONGEST_STEP = 1.0
@@ -189,6 +191,7 @@ class _Record(NamedTuple):
     margin: Scalar
     foothold: Scalar  # the distance at which the last step forward began
     trail: _Trail
+    knots: Knots
 
 
 class Survey(NamedTuple):
@@ -202,6 +205,7 @@ class Survey(NamedTuple):
     narrowest: Mark  # where another speed comes nearest
     gap: Scalar
     margin: Scalar  # the least of the domain's margins
+    path: Path
 
 
 def _mark(stages: Stages, i: Index, toward: Array) -> Mark:
@@ -213,7 +217,8 @@ def _mark(stages: Stages, i: Index, toward: Array) -> Mark:
     return Mark(*((1 - share) * pick(x, i) + share * pick(x, j) for x in stages[:2]))
 
 
-def _observe(record: _Record, stages: Stages, descent: Scalar, orientation: Scalar) -> _Record:
+def _observe(record: _Record, stages: Stages, course: Course, descent: Scalar) -> _Record:
+    orientation = jnp.where(course.backward, -1.0, 1.0)
     note, distance = stages.sample.note, stages.distance
     # A kink in the flux drops the speed with no rate to show for it.
     drop = orientation * (note.speed[-1] - note.speed[0]) * sign(distance[-1] - distance[0])
@@ -235,7 +240,11 @@ def _observe(record: _Record, stages: Stages, descent: Scalar, orientation: Scal
     least = jnp.minimum(record.gap, jnp.min(note.gap)), jnp.minimum(record.margin, note.margin[-1])
     foothold = jnp.where(distance[-1] > distance[0], distance[0], record.foothold)
     foothold = jnp.maximum(foothold, record.foothold)
-    return _Record(*falls, narrowest, *least, foothold, _trail(record.trail, stages, -1))  # type: ignore[call-arg]
+    ends = (
+        x[:: distance.size - 1] for x in (distance, stages.X[:, :-1], stages.sample.slope[:, :-1])
+    )
+    rest = _trail(record.trail, stages, -1), note_step(record.knots, course, *ends)
+    return _Record(*falls, narrowest, *least, foothold, *rest)  # type: ignore[call-arg]
 
 
 def survey(context: Context, course: Course, fastest: Scalar, accuracy: Accuracy) -> Survey:
@@ -257,12 +266,7 @@ def survey(context: Context, course: Course, fastest: Scalar, accuracy: Accuracy
         note = _Note(wave.speed, orientation * turn * rate, width, margin)
         # The speed rides along, lightly weighted, so that steps also resolve its ups and downs.
         slope = jnp.append(turn * wave.right, jnp.clip(1e-3 * turn * rate / fastest, -0.1, 0.1))
-        noise = (
-            direction_noise(wave.speeds, course.family, course.drains)
-            if law.size > 1
-            else jnp.asarray(1e-6)
-        )
-        return Sample(slope, noise, note)
+        return Sample(slope, direction_noise(wave.speeds, course.family, course.drains), note)
 
     def goal(X: State, sample: Sample, record: _Record) -> tuple[Scalar, Flag]:
         note = sample.note.speed, sample.note.gap
@@ -270,7 +274,7 @@ def survey(context: Context, course: Course, fastest: Scalar, accuracy: Accuracy
 
     source = jnp.append(course.source + course.head_start, 0.0)
     zero, far = jnp.zeros(()), jnp.asarray(jnp.inf)
-    longest = jnp.minimum(norm(chord) * (0.51 if law.size > 1 else 0.126), LONGEST_STEP) + 1e-9
+    longest = jnp.minimum(norm(chord) * 0.51, LONGEST_STEP) + 1e-9
     end = march(
         field,
         goal,
@@ -280,11 +284,16 @@ def survey(context: Context, course: Course, fastest: Scalar, accuracy: Accuracy
         first_step=_first_step(course, longest),
         longest_step=longest,
         max_steps=jnp.minimum(context.max_steps, accuracy.effort),
-        observe=lambda record, stages: _observe(
-            record, stages, accuracy.descent * fastest, orientation
-        ),
+        observe=lambda record, stages: _observe(record, stages, course, accuracy.descent * fastest),
         record=_Record(
-            Mark(far, source), Mark(zero, source), Mark(zero, source), far, far, -far, _no_trail()
+            Mark(far, source),
+            Mark(zero, source),
+            Mark(zero, source),
+            far,
+            far,
+            -far,
+            _no_trail(),
+            open_path(course),
         ),
         blank_note=_Note(zero, zero, far, far),
     )
@@ -300,12 +309,14 @@ def survey(context: Context, course: Course, fastest: Scalar, accuracy: Accuracy
     # A step may overshoot, and be taken back in part. To go back further is to have turned a corner
     # the wrong way round, after which every rate has the wrong sign.
     retreat = record.foothold - end.distance
+    miss = norm(_landing(course, end) - course.target)
     return Survey(
-        jnp.maximum(norm(_landing(course, end) - course.target) - 10 * end.noise, retreat),
+        jnp.maximum(miss - 10 * end.noise, retreat),
         length,
         jnp.isfinite(record.falls_from.distance),
         *select(course.backward, (stop, start), (start, stop)),
         from_left(record.narrowest),
         record.gap,
         record.margin,
+        close_path(record.knots, course, end.distance, end.X, miss),
     )

@@ -13,8 +13,8 @@ from .._numerics.dense import TINY, dot, pick, select, unit
 from .._types import Flag, Index, Scalar, State
 from . import kinks
 from .accuracy import Context
-from .certify import Fault, Finding
 from .chain import FAN, JUMP, SMOOTH, Chain, Wave, link
+from .diagnose import Fault, Finding
 from .edits import Edit, edit
 
 # A fan runs along a kink if its chord is no more slanted than this.

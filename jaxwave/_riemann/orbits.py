@@ -1,4 +1,4 @@
-"""Travelling waves of `G_t + F_x = (D G_x)_x`, found by shooting, for two finite speeds.
+"""The equation of a transitional shock: the orbits of its two saddles meet. For two finite speeds.
 
 A profile solves `D dG/dz = [F] - speed [G]`, with jumps taken from the left state. Orbits are
 followed by arclength in the plane of the variables that are not algebraic.
@@ -17,7 +17,6 @@ from .._numerics.dense import (
     EPSILON,
     TINY,
     dot,
-    largest,
     matmul,
     norm,
     pick,
@@ -29,25 +28,16 @@ from .._numerics.dense import (
 from .._numerics.march import March, Sample, march
 from .._system import split_variables
 from .._types import Flag, Index, Scalar, State
-from .accuracy import Accuracy, Context
-from .chain import Wave
+from .accuracy import Accuracy
 
 Point = Float[Array, " m"]
 
-# An orbit that needs more explicit steps is stiff. That of a Lax shock goes on by implicit ones.
 _MAX_STEPS = 600
-_MAX_LAX_STEPS = 120
-_MAX_SLIDES = 200
-_MAX_LEGS = 6
-# The least ratio of the two rates on what counts as a slow manifold.
-_STIFF = 5.0
 # An orbit this many chords from its goal, and this much more, is not coming back.
 _ESCAPED = 4.0
 _WANDER = 0.03
-# The farthest from a sonic end, in chords, that an orbit starts or is taken to have arrived.
+# The farthest from a sonic end, in chords, that an orbit starts.
 _NEAR = 0.03
-# The same for any end.
-_CAPTURED = 1e-3
 # The weight of the chord in the normal of a section, for when the other two cancel.
 _LEAN = 0.02
 
@@ -125,13 +115,6 @@ class _Section(NamedTuple):
         return field.project(field.left) + self.share * field.chord
 
 
-class _Shot(NamedTuple):
-    start: Point
-    forward: Flag  # in the profile's own variable
-    to_middle: Flag  # stop on the section, or else in the basin of the far end
-    section: _Section
-
-
 def _outward(field: Field, rates: Array, forward: Flag) -> Point:
     """The left eigenvector that measures progress out of a saddle, oriented along the chord.
 
@@ -156,12 +139,12 @@ def _section(field: Field, rates: Array) -> _Section:
     return lax.stop_gradient(_Section(share, axis))
 
 
-def _leave(field: Field, rates: Array, forward: Flag, side: Scalar, tolerance: Scalar) -> Point:
+def _leave(field: Field, rates: Array, forward: Flag, tolerance: Scalar) -> Point:
     """A point on the orbit that leaves a saddle: the left end forward, or the right backward."""
     sense = jnp.where(forward, 1.0, -1.0)
     pair = eigen.eigenpair(sense * rates, 1)
     outward = _outward(field, rates, forward)
-    direction = pair.vector * side * sign(sense * dot(pair.vector, outward))
+    direction = pair.vector * sign(sense * dot(pair.vector, outward))
     # The error of a straight start is quadratic in its length, and then decays with the ratio of
     # the two rates. So a sonic end, which an orbit leaves only like 1/z, allows a long start.
     contraction = jnp.abs(pair.spectrum.real[0])
@@ -183,98 +166,39 @@ def _leave(field: Field, rates: Array, forward: Flag, side: Scalar, tolerance: S
     return point(lax.while_loop(too_long, lambda reach: reach / 2, longest))
 
 
-def _shoot(field: Field, shot: _Shot, basin: Scalar, tolerance: Scalar) -> March:
-    """The orbit's end; its note is how fast the field still moves there, per unit of distance."""
-    sense = jnp.where(shot.forward, 1.0, -1.0)
+def _shoot(
+    field: Field, start: Point, forward: Flag, section: _Section, tolerance: Scalar
+) -> March:
+    """Up to the section."""
+    sense = jnp.where(forward, 1.0, -1.0)
     length = norm(field.chord)
-    axis = sense * shot.section.axis
-    target = field.project(jnp.where(shot.forward, field.right, field.left))
-    origin = field.project(jnp.where(shot.forward, field.left, field.right))
-    middle = shot.section.origin(field)
+    axis = sense * section.axis
+    target = field.project(jnp.where(forward, field.right, field.left))
+    origin = field.project(jnp.where(forward, field.left, field.right))
+    middle = section.origin(field)
 
     def slope(Y: Point, _: Point) -> Sample:
         velocity = sense * field.velocity(Y)
         size = norm(velocity)
         noise = jnp.minimum(8 * EPSILON * jnp.abs(field.speed) / size, 1e-6)
-        return Sample(velocity / size, noise, size)
+        return Sample(velocity / size, noise)
 
     def goal(Y: Point, sample: Sample, _: None) -> tuple[Scalar, Flag]:
         to_plane = dot(middle - Y, axis) / jnp.maximum(dot(sample.slope, axis), 0.02)
-        distance = norm(target - Y)
-        # Toward a sonic end the orbit crawls, so take it as arrived once it heads straight there.
-        aimed = dot(sample.slope, target - Y) > 0.98 * distance
-        crawling = aimed & (sample.note < basin * distance)
-        captured = (distance < _CAPTURED * length) | (crawling & (distance < _NEAR * length))
         level = jnp.abs(to_plane) < 0.1 * jnp.sqrt(tolerance) * length
-        remaining = jnp.where(shot.to_middle, to_plane, 0.8 * distance)
-        escaped = distance > _ESCAPED * length + _WANDER
-        return jnp.where(escaped, jnp.nan, remaining), jnp.where(shot.to_middle, level, captured)
+        escaped = norm(target - Y) > _ESCAPED * length + _WANDER
+        return jnp.where(escaped, jnp.nan, to_plane), level
 
     return march(
         slope,
         goal,
-        shot.start,
+        start,
         axis,
         tolerance=lax.stop_gradient(tolerance * length),
-        first_step=jnp.minimum(norm(shot.start - origin) / 2, lax.stop_gradient(_NEAR * length)),
+        first_step=jnp.minimum(norm(start - origin) / 2, lax.stop_gradient(_NEAR * length)),
         longest_step=lax.stop_gradient(length / 3),
-        max_steps=jnp.where(shot.to_middle, _MAX_STEPS, _MAX_LAX_STEPS),
-        blank_note=jnp.zeros(()),
+        max_steps=_MAX_STEPS,
     )
-
-
-def _slide(field: Field, Y: Point, forward: Flag) -> tuple[Point, Flag]:
-    """Follow a slow manifold by linearly implicit Euler steps, while it is one.
-
-    Returns the last point, and whether the orbit is still moving there.
-    """
-    sense, length = jnp.where(forward, 1.0, -1.0), norm(field.chord)
-    target = field.project(jnp.where(forward, field.right, field.left))
-
-    def advance(carry: tuple[Point, Scalar, Index, Flag]) -> tuple[Point, Scalar, Index, Flag]:
-        Y, pace, count, _ = carry
-        X, velocity = field.lift(Y)
-        rates = sense * field.rates(X)
-        fast, slow = eigen.spectrum(rates).real
-        # A longer time step would turn a repelling direction into an attracting one.
-        shift = 3 * jnp.maximum(slow, 0.0) + pace * jnp.abs(fast)
-        step = solve(shift * np.eye(2) - rates, sense * velocity)
-        stiff = _STIFF * jnp.abs(slow) < -fast
-        short = norm(step) < jnp.minimum(0.04 * length, 0.3 * norm(target - Y))
-        caught = (pace < 1e-9) & (norm(step) < 1e-8 * length)
-        Y, pace = jnp.where(short & stiff, Y + step, Y), pace * jnp.where(short, 0.5, 3.0)
-        return Y, pace, jnp.where(caught, _MAX_SLIDES, count + 1), stiff
-
-    def underway(carry: tuple[Point, Scalar, Index, Flag]) -> Flag:
-        distance = norm(target - carry[0]) / length
-        return (carry[2] < _MAX_SLIDES) & carry[3] & (distance > _CAPTURED) & (distance < _ESCAPED)
-
-    start = Y, jnp.ones(()), jnp.asarray(0), jnp.asarray(True)
-    Y, _, count, _ = lax.while_loop(underway, advance, start)
-    return Y, count < _MAX_SLIDES
-
-
-class _Orbit(NamedTuple):
-    end: Point
-    arrived: Flag
-    sideways: Scalar  # where it crosses the section
-    legs: Index
-
-
-def _follow(field: Field, shot: _Shot, basin: Scalar, tolerance: Scalar) -> _Orbit:
-    """Explicit steps, and implicit ones for as long as the orbit is stiff, in turns."""
-
-    def leg(orbit: _Orbit) -> _Orbit:
-        end = _shoot(field, shot._replace(start=orbit.end), basin, tolerance)
-        tired = ~shot.to_middle & ~end.arrived & (end.steps >= _MAX_LAX_STEPS)
-        Y, moving = lax.cond(
-            tired, lambda: _slide(field, end.X, shot.forward), lambda: (end.X, jnp.asarray(False))
-        )
-        legs = jnp.where(moving, orbit.legs + 1, _MAX_LEGS)
-        return _Orbit(Y, end.arrived, _sideways(field, end, shot.section), legs)
-
-    start = _Orbit(shot.start, jnp.asarray(False), jnp.zeros(()), jnp.asarray(0))
-    return lax.while_loop(lambda orbit: orbit.legs < _MAX_LEGS, leg, start)
 
 
 def _sideways(field: Field, end: March, section: _Section) -> Scalar:
@@ -292,47 +216,11 @@ def connection(law: Law, left: State, speed: Scalar, right: State, accuracy: Acc
     def half(forward: Flag) -> Scalar:
         # Until Newton's method has converged the ends do not balance, so each has its own field.
         field = field_of(law, jnp.where(forward, left, right), speed, right)._replace(left=left)
-        start = _leave(field, select(forward, *rates), forward, jnp.ones(()), accuracy.step)
-        shot = _Shot(start, forward, jnp.asarray(True), section)
-        return _sideways(field, _shoot(field, shot, jnp.zeros(()), accuracy.step), section)
+        start = _leave(field, select(forward, *rates), forward, accuracy.step)
+        return _sideways(field, _shoot(field, start, forward, section, accuracy.step), section)
 
     halves = lax.map(half, jnp.array([True, False]))
     return halves[0] - halves[1]
-
-
-def profile(context: Context, wave: Wave, accuracy: Accuracy) -> Flag:
-    """Whether a jump has a travelling wave.
-
-    A Lax shock has one if either orbit of its saddle enters the basin of its node; a transitional
-    one if the orbits of its saddles meet; an overcompressive one if its middle flows to both ends.
-    """
-    field = field_of(context.law, wave.left, wave.speed, wave.right)
-    transitional = wave.left_family > wave.right_family
-    overcompressive = wave.left_family < wave.right_family
-    lax_shock = ~transitional & ~overcompressive
-    ends = jnp.stack([field.project(wave.left), field.project(wave.right)])
-    rates = lax.map(field.rates, jnp.stack([wave.left, wave.right]))
-    section = _section(field, rates)
-    tolerance = jnp.where(transitional, accuracy.step, jnp.maximum(accuracy.step, 2e-8))
-
-    def attempt(carry: tuple[Index, Array, Array]) -> tuple[Index, Array, Array]:
-        turn, arrived, sideways = carry
-        forward = jnp.where(lax_shock, wave.left_family == 1, turn == 0)
-        side = jnp.where(lax_shock & (turn == 1), -1.0, 1.0)
-        start = _leave(field, select(forward, *rates), forward, side, tolerance)
-        start = jnp.where(overcompressive, jnp.mean(ends, axis=0), start)
-        basin = 0.3 * largest(eigen.spectrum(select(~forward, *rates)).real)
-        orbit = _follow(field, _Shot(start, forward, transitional, section), basin, tolerance)
-        here = np.arange(2) == turn
-        return turn + 1, arrived | (here & orbit.arrived), jnp.where(here, orbit.sideways, sideways)
-
-    def undecided(carry: tuple[Index, Array, Array]) -> Flag:
-        return (carry[0] < 2) & ~(lax_shock & carry[1][0])
-
-    start = jnp.asarray(0), jnp.zeros(2, bool), jnp.zeros(2)
-    _, arrived, sideways = lax.while_loop(undecided, attempt, start)
-    meet = jnp.abs(sideways[0] - sideways[1]) < 10 * accuracy.balance
-    return jnp.where(lax_shock, jnp.any(arrived), jnp.all(arrived) & (meet | overcompressive))
 
 
 def other_saddle(law: Law, left: State, speed: Scalar, right: State, known: State) -> State:

@@ -23,7 +23,7 @@ _ROUNDING = 1e-15
 def limiting_speeds(law: Law, given: Array, moved: Array) -> Float[Array, "2 m"]:
     """At the left and the right state, and NaN where there is nothing to correct."""
     missing = jnp.full(law.num_speeds, jnp.nan)
-    if law.system.domain is None and law.size > 1:
+    if law.system.domain is None:
         return jnp.stack([missing, missing])
     plain = Law(law.system, law.args, law.scale)
 

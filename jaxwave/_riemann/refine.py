@@ -48,6 +48,12 @@ class Linearisation(NamedTuple):
     unstable: Bool[Array, " waves"]
 
 
+def no_equations(chain: Chain) -> Linearisation:
+    size = chain.left.size
+    rows = jnp.zeros((chain.capacity, size + EXTRA_ROWS, 2 * size + 2))
+    return Linearisation(rows, jnp.zeros(()), jnp.asarray(False), jnp.zeros(chain.capacity, bool))
+
+
 def linearise_chain(
     context: Context,
     chain: Chain,
@@ -72,9 +78,7 @@ def linearise_chain(
             put(total.unstable, i, block.unstable),
         )
 
-    rows = jnp.zeros((chain.capacity, size + EXTRA_ROWS, 2 * size + 2))
-    blank = Linearisation(rows, jnp.zeros(()), jnp.asarray(False), jnp.zeros(chain.capacity, bool))
-    return lax.fori_loop(0, chain.count, add, blank)
+    return lax.fori_loop(0, chain.count, add, no_equations(chain))
 
 
 class Step(NamedTuple):
@@ -150,7 +154,13 @@ class Refined(NamedTuple):
     failed: Flag
     change: Scalar  # the last one
     iterations: Index
-    out_of_steps: Flag
+    equations: Linearisation  # at the last iteration
+    left_over: Scalar  # the error that further iterations would remove
+
+
+def unrefined(chain: Chain) -> Refined:
+    no, change = jnp.asarray(False), jnp.asarray(_UNKNOWN)
+    return Refined(chain, no, no, no, change, jnp.asarray(0), no_equations(chain), change)
 
 
 def _corrected(context: Context, chain: Chain, step: Step, share: Scalar) -> Chain:
@@ -163,13 +173,17 @@ def _corrected(context: Context, chain: Chain, step: Step, share: Scalar) -> Cha
     return select(jnp.isfinite(largest(states)), moved, chain)
 
 
+def _left_over(last: Refined, change: Scalar) -> Scalar:
+    """With quadratic convergence, the error that is left follows from the last two changes."""
+    return change * jnp.minimum(1.0, 10 * change / (last.change + TINY))
+
+
 def _settled(
     context: Context, last: Refined, step: Step, equations: Linearisation
 ) -> tuple[Flag, Flag]:
     """Whether the iteration has converged roughly, and to full accuracy."""
     change, noise = largest(step.states), 30 * equations.noise
-    # With quadratic convergence, the error that is left follows from the last two changes.
-    left_over = change * jnp.minimum(1.0, 10 * change / (last.change + TINY))
+    left_over = _left_over(last, change)
     enough = jnp.minimum(1e-3 * context.contrast, 0.01 * _weakest_tied(last.chain) + 1e-6)
     rough = (left_over < enough) & (step.misfit < 3e-4)
     stalled = (change > 0.3 * last.change) & (change < 1e-6 + noise)
@@ -225,7 +239,9 @@ def refine(
         failed = _hopeless(s, step, _GRACE * thorough) & ~converged
         chain = _corrected(context, s.chain, step, share)
         progress = change * share, s.iterations + 1
-        moved = Refined(chain, arrived, converged, failed, *progress, equations.out_of_steps)
+        moved = Refined(
+            chain, arrived, converged, failed, *progress, equations, _left_over(s, change)
+        )
         # Each fan may be turned round once, and the iteration is then repeated.
         links = s.chain.links._replace(
             turned=s.chain.links.turned | (thorough & equations.unstable)
@@ -233,8 +249,7 @@ def refine(
         again = jnp.any(links.turned != s.chain.links.turned)
         return select(again, s._replace(chain=s.chain._replace(links=links)), moved)
 
-    no = jnp.asarray(False)
-    start = Refined(chain, there, no, no, jnp.asarray(_UNKNOWN), jnp.asarray(0), no)
+    start = unrefined(chain)._replace(arrived=there)
     if not kinks.count(law):
         return lax.while_loop(lambda s: ~s.converged & ~s.failed, iterate, start)
 

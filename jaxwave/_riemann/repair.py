@@ -9,8 +9,8 @@ from .._numerics.dense import dot, largest, pick, put, select, unit
 from .._types import Flag, Index, Scalar, State
 from . import contact_repair, kink_repair, kinks, orbits
 from .accuracy import Context
-from .certify import Fault, Finding
 from .chain import FAN, JUMP, NONE, Chain, Link, Wave, link, splice
+from .diagnose import Fault, Finding
 from .edits import Edit, edit
 from .refine import Refined
 

@@ -18,11 +18,13 @@ from .._characteristics.scaling import is_complex, move_inside
 from .._numerics.dense import largest, pick, select
 from .._results import RESULTS
 from .._types import Flag, Index, Scalar
-from . import envelope, kinks, reading, vacuum
+from . import kinks, reading, vacuum
 from .accuracy import Context
-from .certify import Fault, Finding, certify
 from .chain import Chain, append, empty, placeholder
-from .refine import Refined, refine
+from .conclusion import Conclusion, conclude, no_conclusion
+from .diagnose import Fault, Finding, diagnose
+from .outcome import Strategy
+from .refine import Refined, refine, unrefined
 from .repair import repair
 
 _FIRST_REACH = 0.6
@@ -34,13 +36,6 @@ _MAX_ROUNDS = 60
 # With few speeds a viscous guess is cheap, so the first attempt takes back only this many steps.
 _FIRST_PATIENCE = 4
 _FIRST_ATTEMPTS = 4
-
-
-class Strategy(enum.IntEnum):
-    continuation = 0
-    vacuum = 1
-    viscous = 2
-    envelope = 3
 
 
 # Each attempt: its strategy and two settings. For a continuation, they say where between the states
@@ -64,28 +59,14 @@ _PLAN = np.array(
 )
 
 
-_SCALAR_PLAN = np.array(
-    [
-        (Strategy.envelope, 0.0, 0.0),
-        (Strategy.continuation, 0.5, 0.0),
-        (Strategy.continuation, 0.03, 0.0),
-        (Strategy.continuation, 0.97, 0.0),
-    ]
-)
-
-
-def _plan(law: Law) -> np.ndarray:
-    return _PLAN if law.size > 1 else _SCALAR_PLAN
-
-
-def strategy_of(law: Law, attempt: Index) -> Index:
-    return pick(jnp.asarray(_plan(law)[:, 0], int), attempt)
+def strategy_of(attempt: Index) -> Index:
+    return pick(jnp.asarray(_PLAN[:, 0], int), attempt)
 
 
 def _trivial(context: Context, ends: Array, fastest: Array, attempt: Index, capacity: int) -> Chain:
     """The solution between two equal states: a jump of no strength for each distinct speed."""
     law = context.law
-    _, along, aside = pick(jnp.asarray(_plan(law)), attempt)
+    _, along, aside = pick(jnp.asarray(_PLAN), attempt)
     chord = ends[1] - ends[0]
     # A cold gas at the velocity of a hot one is hypersonic, and rounding would hide its pressure.
     odds = along * fastest[0] / (along * fastest[0] + (1 - along) * fastest[1])
@@ -107,7 +88,8 @@ def _trivial(context: Context, ends: Array, fastest: Array, attempt: Index, capa
 class Data(NamedTuple):
     """The problem, as the search needs it."""
 
-    ends: Array  # the two states, in the law's coordinates
+    given: Array  # the two states
+    ends: Array  # and in the law's coordinates
     vacuum: Array  # which of them is one
     can_drain: Flag
     fastest: Array  # at each of them
@@ -143,6 +125,7 @@ class Search(NamedTuple):
     attempt: _Attempt
     refined: Refined
     finding: Finding
+    conclusion: Conclusion  # of the last chain that came before the certificate
 
 
 class _Phase(enum.IntEnum):
@@ -164,8 +147,9 @@ def begin(context: Context, data: Data, capacity: int) -> Move:
         data,
         Outcome(chain, no, zero, zero, no, no, no),
         _Attempt(chain, jnp.zeros(()), zero, zero, zero),
-        Refined(chain, no, no, no, jnp.zeros(()), zero, no),
+        unrefined(chain),
         Finding(zero, zero, jnp.zeros(2), data.ends),
+        no_conclusion(chain),
     )
     return jnp.where(data.screened == RESULTS.successful, _Phase.choose, _Phase.done), search
 
@@ -175,17 +159,17 @@ def _singular_ends(s: Search) -> Array:
 
 
 def _setting(s: Search) -> Array:
-    return pick(jnp.asarray(_plan(s.context.law)[:, 1:]), s.outcome.attempts - 1)
+    return pick(jnp.asarray(_PLAN[:, 1:]), s.outcome.attempts - 1)
 
 
 def _choose(s: Search) -> Move:
     """Go on to the next attempt of the plan, and past it if it does not suit the data."""
     law, attempts = s.context.law, s.outcome.attempts
-    strategy = strategy_of(law, attempts)
+    strategy = strategy_of(attempts)
     drains = s.data.can_drain & (law.num_speeds > 1)
     suits = jnp.where(strategy == Strategy.vacuum, drains, ~jnp.any(s.data.vacuum))
     proposal = _Phase.propose + jnp.argmax(np.array(list(_proposals(law))) == strategy)
-    left = attempts < len(_plan(law))
+    left = attempts < len(_PLAN)
     phase = jnp.where(left, jnp.where(suits, proposal, _Phase.choose), _Phase.done)
     return phase, s._replace(outcome=s.outcome._replace(attempts=attempts + left))
 
@@ -203,11 +187,6 @@ def _proposals(law: Law) -> dict[Strategy, Callable[[Search, int], Chain]]:
     def drained(s: Search, capacity: int) -> Chain:
         return vacuum.propose(s.context, s.data.ends, s.data.vacuum, _setting(s)[0], capacity)
 
-    def convex(s: Search, capacity: int) -> Chain:
-        return envelope.propose(s.context, s.data.ends, capacity)
-
-    if law.size == 1:
-        return {Strategy.continuation: trivial, Strategy.envelope: convex}
     usual = {Strategy.continuation: trivial, Strategy.viscous: viscous}
     return usual | ({Strategy.vacuum: drained} if law.num_speeds > 1 else {})
 
@@ -239,8 +218,14 @@ def _refine(s: Search) -> Move:
 
 
 def _certify(s: Search) -> Move:
-    finding = certify(s.context, s.refined.chain, s.refined.arrived)
-    return jnp.asarray(int(_Phase.repair)), s._replace(finding=finding)
+    context, refined = s.context, s.refined
+    finding, paths = diagnose(context, refined.chain, refined.arrived)
+    finding, conclusion = lax.cond(
+        refined.arrived & (finding.fault == Fault.none),
+        lambda: conclude(context, refined, paths, s.data.given),
+        lambda: (finding, s.conclusion),
+    )
+    return jnp.asarray(int(_Phase.repair)), s._replace(finding=finding, conclusion=conclusion)
 
 
 def _repair(s: Search) -> Move:
@@ -267,7 +252,7 @@ def _repair(s: Search) -> Move:
         outcome.attempts,
         outcome.iterations + refined.iterations,
         outcome.rejected | (refined.converged & refined.arrived),
-        outcome.out_of_steps | refined.out_of_steps,
+        outcome.out_of_steps | refined.equations.out_of_steps,
         outcome.out_of_waves | overflows,
     )
     attempt = _Attempt(

@@ -7,29 +7,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from .._certificate.record import Certificate
 from .._characteristics.pencil import Law
 from .._kernel import differentiable_kernel, fused
-from .._numerics.dense import select
 from .._results import RESULTS
 from .._system import System
-from .._types import Args, Flag, Index, Scalar, State
+from .._types import Args, Index, Scalar, State
+from .._wave_table import Waves
 from . import table
-from .accuracy import Context
-from .chain import FAN, VACUUM, Chain
-from .sample import Fan, state_in_fan
-from .waves import Layout, Waves
+from .outcome import Profile
 
 
 class Interior(NamedTuple):
     """All that it takes to find the state at any speed."""
 
-    context: Context
-    chain: Chain
-    layout: Layout
-    states: Array  # the chain's, in the user's variables
+    law: Law
+    profile: Profile
 
 
 class Solution(eqx.Module):
@@ -44,6 +39,7 @@ class Solution(eqx.Module):
         stats: `strategy`, the search that answered (0 continuation, 1 vacuum, 2 viscous guess,
             3 convex envelope);
             `attempts`, how many it took; and `iterations`, the Newton steps in all of them.
+        certificate: the `Certificate`: the residual of each check, and an estimate of the error.
     """
 
     result: RESULTS
@@ -53,17 +49,21 @@ class Solution(eqx.Module):
     right: State
     stats: dict[str, Index]
     _interior: Interior
+    certificate: Certificate
 
     @property
     def system(self) -> System:
-        return self._interior.context.law.system
+        return self._interior.law.system
 
     @property
     def args(self) -> Args:
-        return self._interior.context.law.args
+        return self._interior.law.args
 
     def evaluate(self, xi: ArrayLike) -> Float[Array, "*points n"]:
-        """The state at each `xi = x/t`. At a jump's own speed, it is the state on the right."""
+        """The state at each `xi = x/t`. At a jump's own speed, it is the state on the right.
+
+        A point of a fan is found on the path that was certified, and is NaN if it is not found.
+        """
         self._require_single("evaluate")
         return _evaluate(self, _as_floats(xi))
 
@@ -102,41 +102,8 @@ def _as_floats(values: ArrayLike) -> Array:
     return np.asarray(values, float) if on_host else jnp.asarray(values, float)  # type: ignore[return-value]
 
 
-def _in_fan(context: Context, fan: Fan, xi: Scalar, inside: Flag) -> State:
-    state = lambda: context.law.state(state_in_fan(context, fan, xi))  # noqa: E731
-    return lax.cond(inside, state, lambda: jnp.zeros_like(fan.source))
-
-
-def _in_vacuum(layout: Layout, given: Array, xi: Scalar) -> State:
-    """In a tail, or between the tails, where what is left of the state varies linearly."""
-    first, second = (jax.tree.map(lambda x, side=side: x[side], layout.tails) for side in (0, 1))
-    start, stop = layout.tails.edge_speed
-    share = jnp.clip((xi - start) / jnp.where(stop > start, stop - start, 1.0), 0.0, 1.0)
-    between = first.limit + share * (second.limit - first.limit)
-    in_first, in_second = (xi < start) & ~given[0], (xi > stop) & ~given[1]
-    tail = select(in_first, first, second)
-    return jnp.where(
-        in_first | in_second,
-        tail.state(jnp.where(in_first | in_second, xi, tail.cut_speed)),
-        between,
-    )
-
-
 def _state_at(interior: Interior, result: RESULTS, xi: Scalar) -> State:
-    context, chain, layout, states = interior
-    passed = jnp.sum((jnp.arange(chain.capacity) < chain.count) & (layout.edges[:, 1] <= xi))
-    i = jnp.minimum(passed, chain.capacity - 1)
-    edges, kind = layout.edges[i], chain.links.kind[i]
-    inside = (passed < chain.count) & (edges[0] < xi) & (xi < edges[1])
-    wave = chain.wave(i)
-    ends = jnp.stack([wave.left, wave.right]), edges
-    (source, target), speeds = select(layout.backward[i], (ends[0][::-1], edges[::-1]), ends)
-    fan = Fan(source, target, chain.links.left_family[i], speeds[0], speeds[1], wave.drains)
-    finite = jnp.where(inside, xi, 0.0)
-    in_fan = differentiable_kernel(_in_fan)(context, fan, finite, inside & (kind == FAN))
-    given = jnp.stack([chain.links.left_family[i], chain.links.right_family[i]]) < 0
-    in_vacuum = context.law.state_of(_in_vacuum(layout, given, finite))
-    state = jnp.where(inside, jnp.where(kind == VACUUM, in_vacuum, in_fan), states[passed])
+    state = interior.profile.state_at(interior.law, xi)
     return jnp.where((result == RESULTS.successful) & ~jnp.isnan(xi), state, jnp.nan)
 
 
@@ -150,12 +117,12 @@ def _evaluate(solution: Solution, xi: Array) -> Array:
 def _balance_terms(law: Law, U: State) -> Array:
     terms = jnp.stack([law.system.G(U, law.args), law.system.F(U, law.args)])
     # A certified state gives NaN only in a vacuum, as 0/0.
-    return jnp.where(jnp.isfinite(terms), terms, 0.0)
+    return jnp.where(jnp.isfinite(terms) | jnp.any(jnp.isnan(U)), terms, 0.0)
 
 
 @eqx.filter_jit
 def _average(solution: Solution, edges: Array) -> Array:
-    terms = partial(differentiable_kernel(_balance_terms), solution._interior.context.law)
+    terms = partial(differentiable_kernel(_balance_terms), solution._interior.law)
     both = jax.vmap(terms)(_evaluate(solution, edges))
     G, F = both[:, 0], both[:, 1]
     # The integral of G is [xi G - F], arranged so that a constant state gives G with no rounding.

@@ -11,10 +11,10 @@ from jaxtyping import Array, Float
 from .._numerics.dense import dot, norm
 from .._results import RESULTS, SolverError, result_message
 from .._types import Flag, Scalar
+from .._wave_table import WaveKind
 from . import table
 from .orbits import Field, Point, field_of
 from .solution import Solution
-from .waves import WaveKind
 
 _SHOCKS = WaveKind.shock, WaveKind.transitional_shock, WaveKind.overcompressive_shock
 # A profile is cut this near its end states, in chords.
@@ -138,7 +138,7 @@ def travelling_wave(solution: Solution, index: int) -> TravellingWave:
     if kind not in _SHOCKS:
         raise ValueError(f"Wave {index} is a {kind.name}, and only a shock has a travelling wave.")
 
-    law, speed = solution._interior.context.law, waves.left_speed[index]
+    law, speed = solution._interior.law, waves.left_speed[index]
     left, right = (law.coordinates(U[index]) for U in (waves.left, waves.right))
     field = field_of(law, left, speed, right)
     ends = np.stack([field.project(left), field.project(right)])

@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._characteristics.pencil import Law, characteristic, gap, speeds
+from .._characteristics.pencil import Law, characteristic, gap
 from .._numerics.dense import dot, largest, norm, sign
 from .._numerics.march import Sample, march
 from .._types import Flag, Index, Scalar, State
@@ -25,8 +24,6 @@ from .fans import LONGEST_STEP
 _LONGEST_FAN = 80.0
 # And after this at the earliest: a fan of no length has no direction for Newton's method.
 _SHORTEST_FAN = 0.1
-# How far the speed along a tail may be from the power law's, relative to a typical one.
-_TAIL_ERROR = 1e-6
 # A speed that changes this much less than the gap to the others does not change at all.
 _FLAT = 1e-6
 # The family on the side of a vacuum that is given as data, and so has no fan.
@@ -48,6 +45,11 @@ class Tail(NamedTuple):
         inside = t > 0
         power = jnp.where(inside, jnp.where(inside, t, 1.0) ** self.exponent, 0.0)
         return self.limit + (self.cut - self.limit) * power
+
+
+def no_tails(size: int) -> Tail:
+    states, ones = jnp.ones((2, size)), jnp.ones(2)
+    return Tail(states, ones, states, 2 * ones, states)
 
 
 def _thinning(law: Law, direction: State) -> State:
@@ -83,44 +85,6 @@ def tails(law: Law, wave: Wave) -> Tail:
         jnp.where(given, sides[1][::-1], sides[1]),
     )
     return lax.map(lambda side: tail(law, *side), sides)
-
-
-def opens(context: Context, wave: Wave, slack: Scalar) -> Flag:
-    """Whether both tails follow their fans and end, in order, on states that hold nothing."""
-    law = context.law
-    if law.num_speeds == 1:
-        return jnp.asarray(False)
-    both = tails(law, wave)
-    given = jnp.stack([wave.left_family, wave.right_family]) == GIVEN
-    outward = (both.edge_speed - both.cut_speed) * jnp.array([1.0, -1.0]) > 0
-    thin = jnp.all((both.exponent > 0) & jnp.isfinite(both.limit), axis=1)
-    # A stiffened gas keeps energy and tension at no density, and so does not balance with a vacuum.
-    near = lax.map(lambda t: t.state(t.edge_speed + 0.3 * (t.cut_speed - t.edge_speed)), both)
-    states = law.state_of(jnp.concatenate([near, both.cut]))
-    held = lax.map(lambda U: jnp.abs(law.system.G(U, law.args)), states)
-    empties = jnp.all(held[:2] <= 0.7 * held[2:] + 1e-9 * largest(held[2:]), axis=1)
-
-    def lag(tail: Tail) -> Scalar:
-        def at(xi: Scalar) -> Scalar:
-            real = speeds(law, law.coordinates(law.state_of(tail.state(xi)))).real
-            return jnp.where(tail.edge_speed > tail.cut_speed, real[0], real[-1]) - xi
-
-        # The error can change sign along a tail, so one point would not do.
-        shares = np.array([0.25, 0.5, 0.75])
-        return largest(lax.map(at, tail.cut_speed + shares * (tail.edge_speed - tail.cut_speed)))
-
-    def carried(tail: Tail) -> Flag:
-        """Whether a jump from the cut to the vacuum balances."""
-        U = law.state_of(tail.cut)
-        F, G = law.system.F(U, law.args), law.system.G(U, law.args)
-        balanced = jnp.all(jnp.abs(F - tail.cut_speed * G) <= slack * jnp.abs(G))
-        return balanced & (tail.edge_speed == tail.cut_speed)
-
-    faithful = lax.map(lag, both) < _TAIL_ERROR * context.speed
-    in_order = both.edge_speed[0] <= both.edge_speed[1] + slack
-    return (
-        jnp.all(given | lax.map(carried, both) | (outward & thin & empties & faithful)) & in_order
-    )
 
 
 def _drain(context: Context, X: State, family: Index, last_gap: Scalar) -> State:

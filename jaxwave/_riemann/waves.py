@@ -1,21 +1,20 @@
 """From a certified chain to what users read: waves with kinds, states and speeds."""
 
-import enum
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
+from .._characteristics.noise import speed_noise
 from .._characteristics.pencil import characteristic, gap
-from .._numerics.dense import largest, norm, pick, put, select
-from .._types import Index
+from .._numerics.dense import largest, pick, put
+from .._numerics.implicit import moving_with
+from .._types import Index, Scalar
+from .._wave_table import WaveKind, Waves, padded
 from . import junction, vacuum
-from .accuracy import Context, accuracy_for, speed_noise
+from .accuracy import Context, accuracy_for
 from .chain import FAN, VACUUM, Chain
-from .course import runs_backward
 from .outermost import limiting_speeds
 
 # A wave is left out if it is weaker than this, and than a thousandth of the strongest: such a wave
@@ -25,44 +24,11 @@ _NO_STRENGTH = 2e-10
 _NOTICEABLE = 1e-2
 
 
-class WaveKind(enum.IntEnum):
-    """The values of `Waves.kind`."""
-
-    none = 0
-    fan = 1
-    shock = 2
-    contact = 3
-    transitional_shock = 4
-    transitional_fan = 5
-    overcompressive_shock = 6
-    vacuum = 7
-
-
-class Waves(eqx.Module):
-    """The waves of a solution from left to right, padded with `WaveKind.none`, -1 and NaN.
-
-    Attributes:
-        kind: a `WaveKind`.
-        family: the rank of the wave's speed among the characteristic speeds, 0 for the slowest. A
-            wave that belongs to several has the lowest; a vacuum has -1.
-        left, right: the states on either side.
-        left_speed, right_speed: the edges in x/t, which are equal for a jump.
-    """
-
-    kind: Int[Array, " waves"]
-    family: Int[Array, " waves"]
-    left: Float[Array, "waves n"]
-    right: Float[Array, "waves n"]
-    left_speed: Float[Array, " waves"]
-    right_speed: Float[Array, " waves"]
-
-
 class Layout(NamedTuple):
     """Where each link of a chain lies in x/t, including those of no strength."""
 
     kind: Int[Array, " waves"]
     edges: Float[Array, "waves 2"]
-    backward: Bool[Array, " waves"]  # whether a fan is best integrated from its right end
     tails: vacuum.Tail  # of the vacuum, if there is one
     limits: Float[Array, "2 m"]  # the speeds at data on the boundary
 
@@ -116,66 +82,101 @@ def _place(context: Context, chain: Chain, i: Index, layout: Layout) -> Layout:
         tails = lax.cond(wave.kind == VACUUM, lambda: vacuum.tails(law, wave), lambda: tails)
         inner = jnp.where(families == vacuum.GIVEN, tails.edge_speed, tails.cut_speed)
         edges = jnp.where(wave.kind == VACUUM, inner, edges)
-    backward, reversible = runs_backward(law, wave, gaps, jnp.abs(ends.speed[1] - ends.speed[0]))
-    # A sample starts on an end itself, which an umbilic point does not allow.
-    backward = jnp.where(reversible, backward, gaps[1] > gaps[0])
-    backward = put(layout.backward, i, backward)
     kind, edges = put(layout.kind, i, kind), put(layout.edges, i, edges)
-    return Layout(kind, edges, backward, tails, layout.limits)
+    return Layout(kind, edges, tails, layout.limits)
 
 
-def lay_out(context: Context, chain: Chain, data: Array) -> Layout:
+def _lay_out(context: Context, chain: Chain, data: Array) -> Layout:
     ends = jnp.stack([chain.wave(jnp.asarray(0)).left, chain.wave(chain.count - 1).right])
     size, capacity = context.law.size, chain.capacity
-    states, ones = jnp.ones((2, size)), jnp.ones(2)
     blank = Layout(
         jnp.zeros(capacity, int),
         jnp.zeros((capacity, 2)),
-        jnp.zeros(capacity, bool),
-        vacuum.Tail(states, ones, states, 2 * ones, states),
+        vacuum.no_tails(size),
         limiting_speeds(context.law, data, ends),
     )
     return lax.fori_loop(0, chain.count, lambda i, layout: _place(context, chain, i, layout), blank)
 
 
-def list_waves(
-    context: Context, chain: Chain, layout: Layout, states: Array
-) -> tuple[Waves, Index]:
-    """The waves that have strength, each fan run on to the end of its tail, and their number."""
-    links, tails, index = chain.links, layout.tails, jnp.arange(chain.capacity)
-    active = index < chain.count
-    empty = active & (links.kind == VACUUM)
+class Table(NamedTuple):
+    """The waves that have strength, and for `evaluate` all links of the chain, to match."""
+
+    waves: Waves
+    count: Index  # type: ignore[assignment]
+    links: Int[Array, " waves"]  # of each wave
+    states: Float[Array, "waves+1 n"]  # between the links, in the user's variables
+    edges: Float[Array, "waves 2"]  # of each link
+    sees: Float[Array, "waves 2 n"]  # its ends, in the law's coordinates
+    families: Int[Array, "waves 2"]  # at those
+    tails: vacuum.Tail
+
+
+def _in_order(edges: Array, kept: Array, count: Index) -> Array:
+    """Speeds may be out of order by a rounding error. A link that is left out gives way."""
+
+    def rise(i: Index, carry: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
+        own = pick(edges, i)
+        own = jnp.maximum(jnp.stack([own[0], jnp.max(own)]), carry[1])
+        return put(carry[0], i, own), jnp.where(pick(kept, i), own[1], carry[1])
+
+    def fall(j: Index, carry: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
+        own = jnp.minimum(pick(carry[0], count - 1 - j), carry[1])
+        return put(carry[0], count - 1 - j, own), own[0]
+
+    risen = lax.fori_loop(0, count, rise, (edges, jnp.asarray(-jnp.inf)))[0]
+    return lax.fori_loop(0, count, fall, (risen, jnp.asarray(jnp.inf)))[0]
+
+
+def tabulate(context: Context, chain: Chain, data: Array) -> Table:
+    """Each fan is run on to the end of its tail. `data` are in the user's variables."""
+    law, links, index = context.law, chain.links, jnp.arange(chain.capacity)
+    layout = _lay_out(context, chain, lax.stop_gradient(data))
+    tails, active = layout.tails, index < chain.count
+    states, rank = law.state(chain.states), jnp.arange(chain.capacity + 1)[:, None]
+    right = jnp.where(law.is_algebraic, pick(states, chain.count), data[1])
+    states = jnp.where(rank == 0, data[0], jnp.where(rank >= chain.count, right, states))
+
     # The states and edges next to a vacuum are those of the tails' ends, unless they are data.
+    empty = active & (links.kind == VACUUM)
     before = jnp.append(empty & (links.left_family != vacuum.GIVEN), False)
     after = jnp.append(False, empty & (links.right_family != vacuum.GIVEN))
-    limits = context.law.state_of(tails.limit)
+    limits = law.state_of(tails.limit)
     states = jnp.where(before[:, None], limits[0], jnp.where(after[:, None], limits[1], states))
-    left_speed = jnp.where(
-        empty, tails.edge_speed[0], jnp.where(after[:-1], tails.edge_speed[1], layout.edges[:, 0])
-    )
-    right_speed = jnp.where(
-        empty, tails.edge_speed[1], jnp.where(before[1:], tails.edge_speed[0], layout.edges[:, 1])
-    )
+    drains = jnp.stack([after[:-1], before[1:]], axis=1)
+    edges = jnp.where(drains & (links.kind == FAN)[:, None], tails.edge_speed[::-1], layout.edges)
+    edges = jnp.where(empty[:, None], tails.edge_speed, edges)
 
-    strength = jnp.where(active, norm(lax.stop_gradient(chain.states[1:] - chain.states[:-1])), 0.0)
+    strength = jnp.where(active, lax.stop_gradient(chain.strengths), 0.0)
     threshold = jnp.clip(1e-3 * jnp.max(strength), 2e-13, _NO_STRENGTH)
-    kept = active & ((strength > threshold) | empty | before[1:] | after[:-1])
-    count = jnp.sum(kept)
-    rank = jnp.sum(kept & (index < index[:, None]), axis=1)
-    source = jnp.sum(jnp.where(kept & (rank == index[:, None]), index, 0), axis=1)
+    kept = active & ((strength > threshold) | empty | jnp.any(drains, axis=1))
 
+    def gather(i: Index, carry: tuple[Array, Index]) -> tuple[Array, Index]:
+        rows, count = carry
+        return put(rows, count, jnp.where(pick(kept, i), i, 0)), count + pick(kept, i)
+
+    rows, count = lax.fori_loop(0, chain.count, gather, (jnp.zeros_like(index), jnp.asarray(0)))
     family = jnp.where(empty, -1, jnp.minimum(links.left_family, links.right_family))
-    right = jnp.where((index == count - 1)[:, None], states[chain.count], states[1:][source])
-    left = jnp.concatenate([states[:1], right[:-1]])
-    # The certificate allows speeds to be out of order by a rounding error. Users should see none.
-    speeds = jnp.stack([left_speed[source], right_speed[source]], axis=1).ravel()
-    limits = layout.limits.T[family[source]]
-    outer = jnp.stack([index == 0, index == count - 1], axis=1) & jnp.isfinite(limits)
-    outer &= (layout.kind[source] == WaveKind.fan)[:, None] & ~jnp.any(empty)
-    fixed = lax.stop_gradient(jnp.where(outer.ravel(), limits.ravel(), speeds))
-    # Nor should a standing wave lean to one side, since schemes sample the solution at x = 0.
-    standing = jnp.abs(fixed) < context.standstill
-    ordered = lax.cummax(jnp.where(standing, 0.0, fixed)) + (speeds - lax.stop_gradient(speeds))
-    waves = Waves(layout.kind[source], family[source], left, right, ordered[::2], ordered[1::2])
-    padding = Waves(0, -1, jnp.nan, jnp.nan, jnp.nan, jnp.nan)  # type: ignore[arg-type]
-    return jax.vmap(select, in_axes=(0, 0, None))(index < count, waves, padding), count
+    given = layout.limits.T[jnp.maximum(family, 0)]
+    outer = jnp.stack([index == rows[0], index == pick(rows, count - 1)], axis=1)
+    outer &= jnp.isfinite(given) & (layout.kind == WaveKind.fan)[:, None] & ~jnp.any(empty)
+    fixed = lax.stop_gradient(jnp.where(outer, given, edges))
+    # A standing wave must not lean to one side, since schemes sample the solution at x = 0.
+    fixed = jnp.where(jnp.abs(fixed) < context.standstill, 0.0, fixed)
+    edges = moving_with(_in_order(fixed, kept, chain.count), edges)
+
+    ends = jnp.where((index == count - 1)[:, None], right, states[1:][rows])
+    starts = jnp.concatenate([states[:1], ends[:-1]])
+    waves = Waves(layout.kind[rows], family[rows], starts, ends, *edges[rows].T)
+    sees = jnp.stack([chain.states[:-1], chain.states[1:]], axis=1) + lax.stop_gradient(
+        links.inward
+    )
+    families = jnp.stack([links.left_family, links.right_family], axis=1)
+    return Table(padded(waves, count), count, rows, states, edges, sees, families, tails)
+
+
+def no_table(chain: Chain) -> Table:
+    integers, (capacity, size) = jnp.zeros(chain.capacity, int), chain.links.right.shape
+    states, edges = jnp.zeros((capacity + 1, size)), jnp.zeros((capacity, 2))
+    waves = padded(Waves(integers, integers, states[1:], states[1:], *edges.T), integers[0])
+    witnesses = jnp.zeros((capacity, 2, size)), jnp.zeros((capacity, 2), int)
+    return Table(waves, integers[0], integers, states, edges, *witnesses, vacuum.no_tails(size))

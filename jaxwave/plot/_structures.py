@@ -13,9 +13,9 @@ from tqdm import tqdm
 from .._results import RESULTS
 from .._riemann.solution import Solution
 from .._riemann.solve import solve
-from .._riemann.waves import WaveKind
 from .._system import System
 from .._types import Args
+from .._wave_table import WaveKind
 from ..loci._plane import plane_through
 from . import _style as style
 from ._frame import Frame, legend_beside, open_frame, triangle

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._results import RESULTS, result_message
+from .._riemann.extent import finite_edges
 from .._riemann.solution import Solution
-from .._riemann.waves import WaveKind
+from .._wave_table import WaveKind
 
 # Crowded towards both edges, where a fan that ends at an inflection has a square root.
 _IN_FAN = (1 - np.cos(np.linspace(0, np.pi, 97))) / 2
@@ -39,8 +40,7 @@ def waves_of(solution: Solution) -> list[Wave]:
         raise TypeError(f"Expected the result of `jaxwave.solve`, not {type(solution).__name__}.")
     require_drawable(solution.result, "solution")
     table, waves = solution.waves, []
-    for k in range(int(solution.num_waves)):
-        xi = np.array([table.left_speed[k], table.right_speed[k]])
+    for k, xi in enumerate(finite_edges(solution)):
         states = np.array([table.left[k], table.right[k]])
         if xi[0] < xi[1]:
             xi = np.interp(_IN_FAN, [0, 1], xi)

@@ -16,6 +16,8 @@ ROUNDING = 16 * np.finfo(float).eps
 _OMITTED = 5e-10
 # The states of a system are roots, and however weak its waves they have no more digits than this.
 _CONVERGED = 1e-11
+# The spacing at which a law is seen to scatter, and the most that is put down to that.
+_SCATTER = 1e-10
 
 
 @dataclass(frozen=True)
@@ -124,10 +126,17 @@ def precision(batch: Batch, waves: Waves) -> Array:
 
 
 def response(function: Callable[[Array], Array], U: Array, step: Array) -> Array:
-    """How far a function moves when the variables move by `step`, one at a time: the sum."""
+    """How far a function moves when the variables move by `step`, one at a time: the sum.
+
+    To that is added its own scatter, since a cancellation inside it can cost more digits.
+    """
     value = function(U)
     total = np.zeros_like(value)
     for unit in np.eye(U.shape[-1]):
         changes = np.abs([function(U + sign * unit * step) - value for sign in (-1, 1)])
         total += np.where(np.isfinite(changes), changes, 0).max(axis=0)
+        near = np.array([function(U + k * unit * _SCATTER * np.abs(U)) for k in range(-3, 4)])
+        with np.errstate(invalid="ignore"):
+            scatter = np.nan_to_num(np.abs(np.diff(near, 2, axis=0)), posinf=0).max(axis=0)
+        total += np.fmin(8 * scatter, _SCATTER * np.abs(value))
     return total

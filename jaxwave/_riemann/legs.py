@@ -1,0 +1,66 @@
+"""Two ways to follow an integral curve from a point of a fan."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+
+from .._characteristics.noise import direction_noise
+from .._characteristics.pencil import Law, characteristic, nonlinearity, pencil
+from .._numerics.dense import EPSILON, dot, largest
+from .._numerics.flow import Field, Implicit, flow, implicit_flow
+from .._numerics.implicit import frozen
+from .._types import Flag, Index, Scalar, State
+
+_TOLERANCE = 3e-12
+_MAX_STEPS = 150
+# Where little is left of a gas its law loses digits too. If steps run out, more noise is allowed.
+_NOISIER, _NOISIEST = 50.0, 1e4
+
+
+@eqx.filter_jit
+def along_chord(law: Law, family: Index, start: State, chord: State, share: Scalar) -> State:
+    """The point that has passed a further share of the chord; NaN if it is not reached."""
+
+    def rate(X: State) -> tuple[None, State]:
+        right = characteristic(law, X, family).right
+        return None, right * (share * dot(chord, chord) / dot(right, chord))
+
+    def attempt(carry: tuple[State, Scalar]) -> tuple[State, Scalar]:
+        def tolerance(X: State) -> tuple[float, Scalar]:
+            speeds = characteristic(frozen(law), X, family).speeds
+            return _TOLERANCE, carry[1] * direction_noise(speeds, family)
+
+        X, arrived = flow(Field(rate, None, tolerance), start, first_step=1.0, max_steps=_MAX_STEPS)
+        return jnp.where(arrived, X, jnp.nan), carry[1] * _NOISIER
+
+    def lost(carry: tuple[State, Scalar]) -> Flag:
+        return jnp.any(jnp.isnan(carry[0])) & (carry[1] < _NOISIEST) & jnp.isfinite(share)
+
+    return lax.while_loop(lost, attempt, (jnp.where(share == 0, start, jnp.nan), jnp.ones(())))[0]
+
+
+def _tangency(parameters: tuple, t: Scalar, X: State, slope: State) -> State:
+    law, limit, lag, fall = parameters
+    at = pencil(law, X)
+    return dot(at.A - (limit + lag * jnp.exp(-fall * t)) * at.B, slope)
+
+
+@eqx.filter_jit
+def into_funnel(law: Law, family: Index, start: State, limit: Scalar, fall: Scalar) -> State:
+    """The point whose speed is nearer to `limit` by the factor `exp(-fall)`, or NaN.
+
+    Toward a vertex all curves close in on one, and an eigenvector turns wholly within a distance
+    far below any step. So this solves `(A - speed B) X' = 0`, which is as smooth as the law.
+    """
+    (wave, rate), at = nonlinearity(law, start, family), frozen(pencil(law, start))
+    lag = wave.speed - limit
+    carried = largest(at.F / jnp.sum(jnp.abs(at.B), axis=1)) + jnp.abs(limit)
+    noise = lax.stop_gradient(30 * EPSILON * carried / jnp.abs(lag * fall))
+
+    def tolerance(t: Scalar, pace: Scalar) -> Scalar:
+        return _TOLERANCE + pace * noise * jnp.exp(fall * t)
+
+    equations = Implicit(_tangency, (law, limit, lag, fall), tolerance)
+    slope, steps = -fall * lag / rate * wave.right, (0.3 / fall, 2.5 / fall)
+    X, arrived = implicit_flow(equations, start, slope, steps=steps, max_steps=_MAX_STEPS)
+    return jnp.where(arrived, X, jnp.nan)

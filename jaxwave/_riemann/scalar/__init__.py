@@ -1,0 +1,1 @@
+"""A scalar law is solved by the convex envelope of its flux (Oleinik), with no search."""
