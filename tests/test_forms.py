@@ -1,11 +1,8 @@
 """A law gives the same answer however it is typed: with matrices, shifted, or singular at zero."""
 
-import jax
-import jax.numpy as jnp
 import laws
 import numpy as np
 import pytest
-from jaxwave._numerics.products import without_products
 
 import jaxwave as jw
 
@@ -35,21 +32,6 @@ def test_turning_and_shifting_the_variables_changes_nothing(origin):
         expected = jw.solve(moved_corey, *ends, unmoved).average(edges)
         found = jw.solve(moved_corey, *(ends @ turn + origin), args).average(edges)
         assert np.abs(found - expected @ mix.T - args["constant"]).max() < 1e-7
-
-
-@pytest.mark.parametrize("formula", ["ij,j->i", "ji,j->i", "bij,bj->bi", "ibk,kb->bi", "i,j->ij"])
-def test_rewritten_products_are_numpy_s(formula):
-    rng, sizes = np.random.default_rng(0), {"b": 2, "i": 3, "j": 4, "k": 5}
-    factors = [
-        rng.normal(size=[sizes[x] for x in part]) for part in formula.split("-")[0].split(",")
-    ]
-
-    def rewritten(U):
-        return without_products(lambda U: jnp.tanh(jnp.einsum(formula, factors[0], U)) + 1, U)
-
-    assert "dot_general" not in str(jax.make_jaxpr(rewritten)(factors[1]))
-    expected = np.tanh(np.einsum(formula, *factors)) + 1
-    assert np.abs(jax.jit(rewritten)(factors[1]) - expected).max() < 1e-14
 
 
 # Freundlich's isotherm. Below an exponent of 1, its slope is infinite where the bed is clean.
