@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
+from jax.extend import source_info_util
 from jax.extend.core import jaxpr_as_fun
 
 from .. import _compile
@@ -202,9 +203,10 @@ class Task:
 
         own = list(filter(_is_gap, jax.tree.leaves(self._operands)))
         entries = [jax.ShapeDtypeStruct((), np.int64)] * len(levels)
-        return _compile.compile_trace(
-            jax.make_jaxpr(whole if lanes == 1 else in_lanes)(own, entries)
-        )
+        # One traceback for all equations: recording each one's own takes a sixth of the time.
+        with source_info_util.user_context(source_info_util.current().traceback):
+            trace = jax.make_jaxpr(whole if lanes == 1 else in_lanes)(own, entries)
+        return _compile.compile_trace(trace)
 
 
 def _warn(law: TracedLaw | None, operation: str) -> None:

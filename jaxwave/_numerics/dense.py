@@ -89,12 +89,24 @@ def solve(matrix: Matrix, rhs: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
         column = lax.dynamic_index_in_dim(table, k, 1, False, allow_negative_indices=False)
         best = jnp.argmax(jnp.where(rows >= k, jnp.abs(column), -1.0))
         pivot = pick(column, best)
-        pivot_row = pick(table, best) / jnp.where(jnp.abs(pivot) < EPSILON**2, EPSILON, pivot)
-        displaced = pick(table, k) - pick(column, k) * pivot_row
-        reduced = jnp.where((rows == best)[:, None], displaced, table - column[:, None] * pivot_row)
-        return jnp.where((rows == k)[:, None], pivot_row, reduced)
+        pivot_row = pick(table, best) * (1 / jnp.where(jnp.abs(pivot) < EPSILON**2, EPSILON, pivot))
 
-    return lax.fori_loop(0, size, eliminate, table)[:, size:].reshape(rhs.shape)
+        def reduce(i: Index, table: Array) -> Array:
+            row = pick(table, i)
+            return put(table, i, row - pick(row, k) * pivot_row)
+
+        return lax.fori_loop(
+            k + 1, size, reduce, put(put(table, best, pick(table, k)), k, pivot_row)
+        )
+
+    table = lax.fori_loop(0, size, eliminate, table)
+
+    def substitute(i: Index, solution: Array) -> Array:
+        k = size - 1 - i
+        row = pick(table, k)
+        return put(solution, k, row[size:] - jnp.sum(row[:size, None] * solution, axis=0))
+
+    return lax.fori_loop(0, size, substitute, jnp.zeros_like(table[:, size:])).reshape(rhs.shape)
 
 
 def triangularise(table: Float[Array, "rows columns"], count: int) -> Float[Array, "count columns"]:
