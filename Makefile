@@ -38,6 +38,7 @@ wheel:
 benchmarks: .venv/installed-benchmarks
 	set -e; for script in $$(grep -l '^def main' benchmarks/*.py); do \
 	  echo "== $$script"; $(BIN)/python -m benchmarks.$$(basename $$script .py); done
+	$(BIN)/python -m benchmarks.audit
 
 notebooks: .venv/installed-notebooks
 	$(BIN)/python notebooks/run.py

@@ -1,1 +1,1 @@
-"""Small dense algebra, an adaptive stepper, and the wrapper that compiles a solver as one call."""
+"""Small dense algebra, integrators and root finders, all of which can run inside a kernel."""
