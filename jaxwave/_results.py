@@ -1,5 +1,7 @@
 """Why a computation ended, and how a failure reaches the user."""
 
+import inspect
+from functools import cache
 from typing import Any
 
 import equinox as eqx
@@ -103,7 +105,13 @@ def first_failure(*checks: tuple[Flag, RESULTS]) -> RESULTS:
 
 def result_names(result: RESULTS) -> np.ndarray:
     """The names of a result or of a batch of them, such as `"successful"`."""
-    return np.array(list(RESULTS._name_to_item))[np.asarray(result._value)]  # type: ignore[attr-defined]
+    return _names()[np.asarray(jax.tree.leaves(result)[0])]
+
+
+@cache
+def _names() -> np.ndarray:
+    members = {name: getattr(RESULTS, name) for name in inspect.get_annotations(RESULTS)}
+    return np.array(sorted(members, key=lambda name: int(jax.tree.leaves(members[name])[0])))
 
 
 def result_message(result: RESULTS) -> str:

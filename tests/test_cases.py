@@ -61,17 +61,17 @@ def speed_error(solution, gamma):
     return np.abs((vx * (1 - c2) - root) / (1 - v2 * c2) - xi).max()
 
 
-def test_a_hot_gas_has_the_right_speed_all_the_way_into_a_vacuum():
-    gas, gamma = [0.26267, -0.41394, -0.62569, 32.40043], 1.53977
+@pytest.mark.parametrize(
+    ("gas", "gamma"),
+    [
+        ([0.26267, -0.41394, -0.62569, 32.40043], 1.53977),
+        # The error of this one's first tail changes sign half-way.
+        ([1.33333, 0.2622, -0.64619, 92.40348], 1.50506),
+    ],
+)
+def test_a_hot_gas_has_the_right_speed_all_the_way_into_a_vacuum(gas, gamma):
     solution = jw.solve(laws.relativistic, gas, [0, 0, 0, 0], np.array([gamma]))
     assert speed_error(solution, gamma) < 3e-6
-
-
-def test_a_tail_that_is_right_only_half_way_is_not_certified():
-    gas, gamma = [1.33333, 0.2622, -0.64619, 92.40348], 1.50506
-    solution = jw.solve(laws.relativistic, gas, [0, 0, 0, 0], np.array([gamma]), throw=False)
-    refused = solution.result == jw.RESULTS.no_admissible_solution
-    assert refused or speed_error(solution, gamma) < 3e-6
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ def flows(left, right, args):
 
 
 def contact_ends(left, right, args):
-    waves = jw.solve(road, left, right, args, throw=False).waves
+    waves = jw.solve(road, left, right, args).waves
     k = jnp.argmax(jnp.nan_to_num(jnp.abs(waves.right[:, 1] - waves.left[:, 1])))
     return jnp.stack([waves.left[k], waves.right[k]])
 
@@ -51,21 +51,25 @@ def test_a_standing_contact_passes_the_lesser_of_demand_and_supply(sonic):
     assert resonant > 10
 
 
-def test_a_contact_does_not_pass_more_than_a_bottleneck_inside_it():
-    rng = np.random.default_rng(1)
-    rows = [
-        (*rng.uniform(0.02, 0.98, (2, 2)), rng.uniform([-0.2, 0.1], [0.5, 0.7])) for _ in range(16)
-    ]
-    # Here the curves on either side of the bottleneck almost touch.
-    rows.append(np.array([[0.942222, 0.397748], [0.621115, 0.94621], [0.24106, 0.412599]]))
-    choked = 0
-    for left, right, args in rows:
+def test_a_contact_passes_a_bottleneck_that_does_not_choke_it():
+    rng, tested = np.random.default_rng(1), 0
+    for _ in range(30):
+        (left, right), args = rng.uniform(0.02, 0.98, (2, 2)), rng.uniform([-0.2, 0.1], [0.5, 0.7])
         offered, most = flows(left, right, args)
-        passed = _flow(*np.asarray(contact_ends(left, right, args))[0], args)
-        choked += most < offered
-        refused = most < offered and np.isnan(passed)
-        assert refused or abs(passed - min(offered, most)) < 1e-10, (left, right)
-    assert choked > 2
+        if offered <= most:
+            passed = _flow(*np.asarray(contact_ends(left, right, args))[0], args)
+            assert abs(passed - offered) < 1e-10, (left, right)
+            tested += 1
+    assert tested > 15
+
+
+def test_a_contact_that_would_pass_more_than_a_bottleneck_inside_it_is_an_error():
+    # The curves on either side of this bottleneck almost touch.
+    left, right, args = np.array([[0.942222, 0.397748], [0.621115, 0.94621], [0.24106, 0.412599]])
+    offered, most = flows(left, right, args)
+    assert most < offered
+    with pytest.raises(jw.SolverError, match="failed the certificate"):
+        jw.solve(road, left, right, args)
 
 
 def test_the_ends_of_a_resonant_contact_have_their_derivatives():

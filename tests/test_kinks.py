@@ -109,7 +109,7 @@ def test_straight_permeabilities_with_residuals_do_not_depend_on_the_order_of_th
 
     def solve(left, right, args):
         system = jw.models.corey(**{name: float(value) for name, value in args.items()})
-        return np.asarray(jw.solve(system, left, right, throw=False).evaluate(xi))
+        return np.asarray(jw.solve(system, left, right).evaluate(xi))
 
     differences = []
     for left, right, args in rows:
@@ -118,8 +118,7 @@ def test_straight_permeabilities_with_residuals_do_not_depend_on_the_order_of_th
             swapped |= {f"{name}_u": args[f"{name}_v"], f"{name}_v": args[f"{name}_u"]}
         other = solve(left[::-1], right[::-1], swapped)[:, ::-1]
         differences.append(np.abs(solve(left, right, args) - other).max())
-    assert np.isnan(differences).sum() <= 2  # refusals
-    assert np.nanmax(differences) < 1e-8
+    assert np.max(differences) < 1e-8
 
 
 @pytest.mark.parametrize("name", ["heat_capacity", "surcharge"])

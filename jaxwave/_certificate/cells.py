@@ -167,7 +167,7 @@ def walk(
     length, width = norm(stop.X - start.X), kink_width(start.X, stop.X)
     scalar = law.size == 1
     shortest = jnp.maximum(_NEGLIGIBLE * wave.strength / length, width)
-    budget = 20_000 if scalar else 400
+    budget = 20_000 if scalar else 120
 
     def sample(s: _Walk, goal: Scalar, across: Flag) -> Probe:
         def add(j: Index, carry: tuple[Station, Probe]) -> tuple[Station, Probe]:
@@ -197,7 +197,7 @@ def walk(
         # The fault of a cell that reaches the end is often a singularity there.
         growth = jnp.where(taken, jnp.maximum(growth, 1.0), jnp.where(reaches, 0.6, growth))
         step = jnp.where(across | (reaches & taken), 1.0, cell.width * growth)
-        effort = s.effort + jnp.where(jnp.isfinite(largest(cell.nodes.X)), 1, 40)
+        effort = s.effort + jnp.where(jnp.isfinite(largest(cell.nodes.X)), 1, budget // 3)
         last = jax.tree.map(lambda x: x[-1], cell.nodes)
         moved = s._replace(t=goal, here=last, residual=jnp.maximum(s.residual, residual))
         s = select(taken, moved, s)

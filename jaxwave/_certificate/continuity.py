@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._characteristics.kinks import Station
+from .._characteristics.kinks import Station, first_kink
 from .._characteristics.pencil import Law
-from .._numerics.dense import largest
+from .._numerics.dense import EPSILON, largest, norm
 from .._types import Index, Scalar, State
 from .cells import kink_width, next_kink
 from .record import LIMIT, relative
@@ -25,7 +25,8 @@ def largest_step(law: Law, start: State, stop: State, typical: Scalar) -> Scalar
     """
     if not law.branches:
         return jnp.zeros(())
-    width = kink_width(start, stop)
+    coarse = kink_width(start, stop)
+    width = 32 * EPSILON * (largest(start) + largest(stop)) / norm(stop - start)
 
     def along(t: Scalar) -> State:
         return jnp.where(t >= 1, stop, start + jnp.maximum(t, 0.0) * (stop - start))
@@ -35,10 +36,14 @@ def largest_step(law: Law, start: State, stop: State, typical: Scalar) -> Scalar
 
     def examine(carry: tuple[Scalar, Scalar, Index]) -> tuple[Scalar, Scalar, Index]:
         t, step, count = carry
-        kink = next_kink(law, lambda _, t: along(t), Station(t, along(t)), stop, width)
+        kink = next_kink(law, lambda _, t: along(t), Station(t, along(t)), stop, coarse)
+        near, far = (Station(t, along(t)) for t in (kink.before.t - coarse, kink.after.t + coarse))
+        # The walk of a system reads its switches a little way off.
+        exact = first_kink(law, lambda _, t: along(t), near, far, width) if law.size > 1 else kink
         # The first round looks at the start, which may lie on a step. The last looks at the end.
         t = jnp.where(count == 0, 0.0, kink.after.t)
-        seen = lax.map(values, t + 6 * width * np.array([-_WIDER, -1.0, 1.0, _WIDER]))
+        place = jnp.where((count == 0) | (kink.switch < 0), t, exact.after.t)
+        seen = lax.map(values, place + 6 * width * np.array([-_WIDER, -1.0, 1.0, _WIDER]))
         narrow, wide = jnp.abs(seen[2] - seen[1]), jnp.abs(seen[3] - seen[0])
         trend = jnp.abs(seen[1] - seen[0]) + jnp.abs(seen[3] - seen[2])
         steps = (narrow > trend) & (2 * narrow > wide) & (_WIDER * width < 0.1)

@@ -86,7 +86,8 @@ def _inspect(wave: Wave, stretch: Stretch, sense: Scalar, record: _Record, cell:
     nodes = cell.nodes
     before, after = nodes.speed[:-1], nodes.speed[1:]
     own = jnp.minimum(jnp.abs(before), jnp.abs(after))
-    falls = jnp.where(before == after, 0.0, sense * (before - after))
+    same = (before == after) | (norm(jnp.diff(nodes.X, axis=0)) < wave.slip * (wave.law.size > 1))
+    falls = jnp.where(same, 0.0, sense * (before - after))
     blur = _blur(wave, nodes)
     falls /= (_SAME * own + blur[:-1] + blur[1:] + wave.slack + TINY) / LIMIT
     between = _fall_between_nodes(wave, cell, stretch, sense, jnp.max(blur[1:-1]))

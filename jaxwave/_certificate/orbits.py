@@ -22,7 +22,7 @@ _ESCAPED, _WANDER = 4.0, 0.03
 # Within this share of the chord, a point where the field is all rounding is the end itself.
 _BLURRED = 0.03
 # A viscosity that leaves an equation out, as that of Navier and Stokes does, is given this much.
-_TRACE = 1e-9
+_TRACE = 1e-4
 # From a linear guess. A flux is most often linear in an algebraic variable, and then one would do.
 _ELIMINATIONS = 3
 
@@ -61,7 +61,9 @@ def _local(wave: Wave, Y: State) -> _Local:
         mass, excess = B, F - speed * G - left - share * (right - left)
         if law.system.viscosity is not None:
             D = law.system.D(law.state(X), law.args)
-            mass = matmul(D + _TRACE * largest(D * np.eye(law.size)) * np.eye(law.size), B)
+            rates = jnp.abs(eigen.spectrum(D).real)
+            lacking = jnp.where(jnp.min(rates) < 1e-7 * largest(rates), _TRACE * largest(rates), 0.0)
+            mass = matmul(D + lacking * np.eye(law.size), B)
         return _Local(mass, excess, A - speed * B, excess)
 
     if not law.system.algebraic:

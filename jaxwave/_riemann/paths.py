@@ -6,6 +6,7 @@ umbilic point or a vertex, where many curves of one family meet.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -28,8 +29,8 @@ _TURN = 0.4
 _STRAIGHT = 1e-6
 # A point of a thinning gas has not converged if its speed is off by more of the fastest than this.
 _LAG = 1e-5
-# A leg is stiff if its speed changes by this many times the gap to the next one. Such funnels are
-# those of flows with a few phases, and larger laws are spared the compiling.
+# A leg is stiff if neighbouring curves close in on it by about this many factors of e. Such funnels
+# are those of flows with a few phases, and larger laws are spared the compiling.
 _STIFF, _LARGEST_STIFF = 8.0, 4
 # Its tip is where the speed has come this near the last one, relative to the fan.
 _TIP = 1e-11
@@ -148,9 +149,21 @@ def complete(law: Law, path: Path) -> Path:
         jnp.abs(jnp.roll(speeds, -1) - speeds),
     )
     tip = _TIP * (jnp.abs(speeds[0] - limit) + jnp.abs(limit))
-    narrow = jnp.where(path.singular & (index == last), gaps, jnp.roll(gaps, -1) / 4)
-    stiff = (index <= last) & (rises > _STIFF * narrow) & (rises > 100 * tip)
-    path = path._replace(stiff=stiff & ~path.drains & ~(path.launched & (index == 0)))
+    ending = path.singular & (index == last)
+    suspect = (index <= last) & (rises > _STIFF * jnp.where(ending, gaps, jnp.roll(gaps, -1)))
+    suspect &= (rises > 100 * tip) & ~path.drains & ~(path.launched & (index == 0))
+
+    def is_stiff(k: Index) -> Flag:
+        """At the leg's end, or at its start if that end is singular."""
+        X, chord = pick(path.knots, k + 1 - pick(ending, k)), _chord(path, k)
+        right, linear = jax.linearize(lambda X: characteristic(law, X, path.family).right, X)
+        divergence = jnp.trace(jax.vmap(linear)(jnp.eye(law.size)))
+        return -divergence * dot(right, chord) > _STIFF * jnp.where(pick(ending, k), 0.25, 4.0)
+
+    def examine(k: Index, stiff: Array) -> Array:
+        return put(stiff, k, lax.cond(pick(suspect, k), is_stiff, lambda _: jnp.asarray(False), k))
+
+    path = path._replace(stiff=lax.fori_loop(0, last + 1, examine, path.stiff))
 
     def with_tip() -> Path:
         X, target = (

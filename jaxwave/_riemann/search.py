@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._certificate.record import LIMIT
 from .._characteristics.pencil import Law, speeds
 from .._characteristics.scaling import is_complex, move_inside
 from .._numerics.dense import largest, pick, select
@@ -36,6 +37,8 @@ _MAX_ROUNDS = 60
 # With few speeds a viscous guess is cheap, so the first attempt takes back only this many steps.
 _FIRST_PATIENCE = 4
 _FIRST_ATTEMPTS = 4
+# A fan that does not balance is slow to refuse, and other attempts tend to find the same one.
+_MAX_STRAY_FANS = 16
 
 
 # Each attempt: its strategy and two settings. For a continuation, they say where between the states
@@ -125,6 +128,7 @@ class Search(NamedTuple):
     attempt: _Attempt
     refined: Refined
     finding: Finding
+    stray_fans: Index  # how many the certificate has refused
     conclusion: Conclusion  # of the last chain that came before the certificate
 
 
@@ -149,6 +153,7 @@ def begin(context: Context, data: Data, capacity: int) -> Move:
         _Attempt(chain, jnp.zeros(()), zero, zero, zero),
         unrefined(chain),
         Finding(zero, zero, jnp.zeros(2), data.ends),
+        zero,
         no_conclusion(chain),
     )
     return jnp.where(data.screened == RESULTS.successful, _Phase.choose, _Phase.done), search
@@ -220,12 +225,16 @@ def _refine(s: Search) -> Move:
 def _certify(s: Search) -> Move:
     context, refined = s.context, s.refined
     finding, paths = diagnose(context, refined.chain, refined.arrived)
+    judged = refined.arrived & (finding.fault == Fault.none)
     finding, conclusion = lax.cond(
-        refined.arrived & (finding.fault == Fault.none),
+        judged,
         lambda: conclude(context, refined, paths, s.data.given),
         lambda: (finding, s.conclusion),
     )
-    return jnp.asarray(int(_Phase.repair)), s._replace(finding=finding, conclusion=conclusion)
+    stray = s.stray_fans + (judged & (conclusion.certificate.fans > LIMIT))
+    phase = jnp.where(stray < _MAX_STRAY_FANS, _Phase.repair, _Phase.done)
+    outcome = s.outcome._replace(rejected=s.outcome.rejected | judged)
+    return phase, s._replace(outcome=outcome, finding=finding, stray_fans=stray, conclusion=conclusion)
 
 
 def _repair(s: Search) -> Move:

@@ -103,7 +103,7 @@ def _end_of_piece(graph: Graph, x: Scalar, inner: Scalar, anchor: Index) -> Node
         limit = jnp.where(diverges, -first * jnp.inf, limit)
         exact = jnp.isfinite(nodes.f[1] + nodes.g[1])
         f, g = select(exact, (nodes.f[1], nodes.g[1]), (plain.f, plain.g))
-        return plain._replace(f=f, g=g, speed=limit, singular=converges | diverges)
+        return plain._replace(f=f, g=g, speed=limit, singular=jnp.asarray(True))
 
     steep = jnp.abs(near.rate * depth) > 1e-11 * jnp.abs(near.speed)
 
