@@ -88,7 +88,9 @@ def test_a_distant_origin_hides_no_wave(origin):
     args = np.array([origin, 4.0])
     solution = jw.solve(typed_system("offset_quartic"), origin + 1.75, origin - 1.75, args)
     assert kinds(solution) == ["shock", "fan", "shock"]
-    touches = brentq(lambda w: (w + 1.75) * (w**2 + 1.75**2 - 4) - 4 * w**3 + 8 * w, 0, 1, xtol=1e-15)
+    touches = brentq(
+        lambda w: (w + 1.75) * (w**2 + 1.75**2 - 4) - 4 * w**3 + 8 * w, 0, 1, xtol=1e-15
+    )
     assert abs(solution.waves.right[0, 0] - origin - touches) < 1e-12 + 1e-14 * abs(origin)
 
 
@@ -111,9 +113,7 @@ def test_a_power_too_steep_for_floating_point_is_named():
 
 
 stepped = jw.System(lambda q, step: q**2 / 2 + step * (q > 0.5))
-stepped_water = jw.System(
-    lambda U, step: jnp.array([U[1], U[0] + U[0] ** 3 + step * (U[0] > 0.5)])
-)
+stepped_water = jw.System(lambda U, step: jnp.array([U[1], U[0] + U[0] ** 3 + step * (U[0] > 0.5)]))
 
 
 @pytest.mark.parametrize("step", [0.1, -1e-4, 1e-7])

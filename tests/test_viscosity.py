@@ -47,7 +47,9 @@ def test_a_transitional_shock_moves_with_the_viscosity_and_has_its_orbit():
 def test_a_shock_far_from_resonance_needs_a_viscosity_that_diffuses_its_family(strength):
     left = np.array([0.05, 0.8])
     vectors = np.linalg.eig(jax.jacfwd(laws.corey.F)(left, MOBILITIES))[1].real
-    right = left - strength * np.array(jw.characteristics(laws.corey, left, MOBILITIES).right).sum(0)
+    right = left - strength * np.array(jw.characteristics(laws.corey, left, MOBILITIES).right).sum(
+        0
+    )
     plain = jw.solve(laws.corey, left, right, MOBILITIES)
     assert jw.WaveKind.shock in plain.waves.kind.tolist()
 

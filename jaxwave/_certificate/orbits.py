@@ -62,7 +62,9 @@ def _local(wave: Wave, Y: State) -> _Local:
         if law.system.viscosity is not None:
             D = law.system.D(law.state(X), law.args)
             rates = jnp.abs(eigen.spectrum(D).real)
-            lacking = jnp.where(jnp.min(rates) < 1e-7 * largest(rates), _TRACE * largest(rates), 0.0)
+            lacking = jnp.where(
+                jnp.min(rates) < 1e-7 * largest(rates), _TRACE * largest(rates), 0.0
+            )
             mass = matmul(D + lacking * np.eye(law.size), B)
         return _Local(mass, excess, A - speed * B, excess)
 

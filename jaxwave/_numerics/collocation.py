@@ -65,6 +65,7 @@ class Collocation(diffrax.AbstractSolver):
 
     equations: Implicit
     slope: State
+    decay: Scalar
     term_structure = diffrax.AbstractTerm
     interpolation_cls = diffrax.LocalLinearInterpolation
 
@@ -72,13 +73,13 @@ class Collocation(diffrax.AbstractSolver):
         return 2 * _STAGES - 1
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Any) -> _Trend:
-        return _Trend(lax.stop_gradient(self.slope), jnp.zeros_like(y0))
+        return frozen(_Trend(self.slope, jnp.full_like(y0, self.decay)))
 
     def func(self, terms: Any, t0: Any, y0: State, args: Any) -> State:
         return self.slope
 
     def _changes(self, t0: Scalar, span: Scalar, y0: State, guess: Array) -> tuple[Array, Flag]:
-        residual, parameters, tolerance = self.equations
+        residual, parameters, tolerance, _ = self.equations
 
         def stages(flat: Array, parameters: Any, y0: State) -> Array:
             changes = flat.reshape(guess.shape)
@@ -117,6 +118,7 @@ class Collocation(diffrax.AbstractSolver):
         # The method has twice the order of its polynomial, so its error is about that squared.
         error = 1e-3 * largest(dot(fixed.T, _POWERS[-1])) ** 2 / (largest(fixed) + TINY)
         error /= self.equations.tolerance(t1, largest(fixed) / span)
+        converged &= self.equations.admits(t1, lax.stop_gradient(y0) + fixed[-1])
         error = jnp.where(converged, error ** (ORDER / self.order(terms)), 1e3)
         trend = _Trend(slopes[-1], jnp.minimum(decay, 50 / span))
         dense = {"y0": y0, "y1": y0 + changes[-1]}

@@ -31,12 +31,14 @@ class Field(NamedTuple):
 class Implicit(NamedTuple):
     """`residual(parameters, t, y, slope)` is zero for any multiple of `y'` as the slope.
 
-    `tolerance(t, pace)` is the error that a step may make where `y` moves at that pace.
+    `tolerance(t, pace)` is the error that a step may make where `y` moves at that pace. A step
+    is taken back unless it ends where `admits(t, y)`.
     """
 
     residual: Callable[[Any, Scalar, State, State], State]
     parameters: Any
     tolerance: Callable[[Scalar, Scalar], Scalar]
+    admits: Callable[[Scalar, State], Flag]
 
 
 def _integrate(
@@ -79,9 +81,18 @@ def flow(
 
 
 def implicit_flow(
-    equations: Implicit, start: State, slope: State, *, steps: tuple[Scalar, Scalar], max_steps: int
+    equations: Implicit,
+    start: State,
+    trend: tuple[State, Scalar],
+    *,
+    steps: tuple[Scalar, Scalar],
+    max_steps: int,
 ) -> tuple[State, Flag]:
-    """The state at time 1, and whether it got there. `steps` are the first and the longest."""
+    """The state at time 1, and whether it got there.
+
+    `trend` is the first slope and the rate at which it is likely to fade. `steps` are the first and
+    the longest.
+    """
     from .collocation import Collocation
 
-    return _integrate(Collocation(equations, slope), start, steps, max_steps, 1.0, None)
+    return _integrate(Collocation(equations, *trend), start, steps, max_steps, 1.0, None)

@@ -6,15 +6,15 @@ umbilic point or a vertex, where many curves of one family meet.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._characteristics.kinks import Station
 from .._characteristics.noise import speed_noise
 from .._characteristics.pencil import Law, characteristic, gap, nonlinearity
+from .._characteristics.pencil import speeds as speeds_at
 from .._numerics.dense import EPSILON, TINY, dot, largest, norm, pick, put, select
 from .._numerics.implicit import moving_with, with_derivatives_of
 from .._numerics.roots import root_between
@@ -25,17 +25,20 @@ from .legs import along_chord, into_funnel
 KNOTS = 16
 # Between two knots a fan turns by about this angle at most, so that it always runs along the chord.
 _TURN = 0.4
+# And takes at most this many steps.
+_STEPS = 30
 # Within this share of a fan from a singular end, rounding hides the eigenvector: it is straight.
 _STRAIGHT = 1e-6
 # A point of a thinning gas has not converged if its speed is off by more of the fastest than this.
 _LAG = 1e-5
-# A leg is stiff if neighbouring curves close in on it by about this many factors of e. Such funnels
-# are those of flows with a few phases, and larger laws are spared the compiling.
+# A fan ends in a funnel if its speed has yet to change by this many times the gap to the next one.
+# Funnels are those of flows with a few phases, and larger laws are spared the compiling.
 _STIFF, _LARGEST_STIFF = 8.0, 4
 # Its tip is where the speed has come this near the last one, relative to the fan.
 _TIP = 1e-11
 # The lag of the speed behind the last is this power of a stiff leg's parameter.
 _POWER = 4
+_SHOWING = 1e-4
 
 
 class Path(NamedTuple):
@@ -44,22 +47,18 @@ class Path(NamedTuple):
     knots: Float[Array, "knots n"]
     count: Index  # type: ignore[assignment]
     speeds: Float[Array, " knots"]
-    stiff: Bool[Array, " knots"]  # whether the leg from each knot is
     family: Index
     backward: Flag  # whether that is from right to left
     launched: Flag  # whether it leaves its source in a straight line, up to the next knot
     singular: Flag  # whether it ends on a coincidence or a kink
     drains: Flag
-    tipped: Flag  # whether its last leg is the straight one past the tip of a funnel
+    funnels: Flag  # whether its last leg but one is stiff, and ends on the tip of a funnel
     miss: Scalar  # by which the integration that gave it passed the far end
 
 
 def no_path(X: State) -> Path:
-    no, zero = jnp.asarray(False), jnp.asarray(0)
-    legs = jnp.zeros(KNOTS), jnp.zeros(KNOTS, bool)
-    return Path(
-        jnp.broadcast_to(X, (KNOTS, X.size)), zero, *legs, zero, no, no, no, no, no, jnp.zeros(())
-    )
+    no, zero, knots = jnp.asarray(False), jnp.asarray(0), jnp.broadcast_to(X, (KNOTS, X.size))
+    return Path(knots, zero, jnp.zeros(KNOTS), zero, no, no, no, no, no, jnp.zeros(()))
 
 
 class Knots(NamedTuple):
@@ -83,8 +82,9 @@ def note_step(knots: Knots, course: Course, distance: Array, X: Array, slope: Ar
     chord, forward = norm(course.target - course.source), distance[1] > distance[0]
     launching = forward & (norm(X[1] - course.source) < _STRAIGHT * chord)
     extent = norm(slope[1] - slope[0]) / _TURN + (distance[1] - distance[0]) / (2 * chord)
+    extent = jnp.maximum(extent, 1 / _STEPS)
     due = forward & ~launching & (knots.since + extent > 1) & (distance[0] > knots.distance)
-    due &= (knots.count < KNOTS - 3) & (dot(course.target - X[0], slope[0]) > 1e-3 * chord)
+    due &= (knots.count < KNOTS - 3) & (dot(course.target - X[0], slope[0]) > 1e-5 * chord)
     slot, point = select(launching, (jnp.asarray(1), X[1]), (knots.count, X[0]))
     return Knots(
         put(knots.points, slot, point),
@@ -101,8 +101,9 @@ def close_path(knots: Knots, course: Course, distance: Scalar, end: State, miss:
     short = norm(course.target - end) > 10 * _STRAIGHT * norm(course.target - course.source)
     count = knots.count + (singular & short & (distance > knots.distance))
     points = put(put(knots.points, knots.count, end), count, course.target)
-    rest = course.backward, knots.launched, singular, course.drains, jnp.asarray(False), miss
-    return Path(points, count + 1, *no_path(end)[2:4], course.family, *rest)
+    # With no room for more knots, a fan that took ever more steps is left with one stiff leg.
+    rest = course.backward, knots.launched, singular, course.drains, knots.since > 3, miss
+    return Path(points, count + 1, jnp.zeros(KNOTS), course.family, *rest)
 
 
 def _chord(path: Path, k: Index) -> State:
@@ -118,21 +119,26 @@ def _lags(path: Path) -> Array:
     return jnp.abs(path.speeds - pick(path.speeds, path.count - 1))
 
 
-def _in_funnel(law: Law, path: Path, k: Index, start: State, lag: Scalar) -> State:
-    limit, fall = pick(path.speeds, path.count - 1), jnp.log(pick(_lags(path), k) / lag)
+def _in_funnel(law: Law, path: Path, start: State, lags: tuple[Scalar, Scalar]) -> State:
+    """From a point with the first lag to that with the second."""
+    limit, fall = pick(path.speeds, path.count - 1), jnp.log(lags[0] / lags[1])
     found = lambda: into_funnel(law, path.family, start, limit, fall)  # noqa: E731
     return lax.cond(fall > 1e-11, found, lambda: start)
 
 
+def _is_stiff(path: Path, k: Index) -> Flag:
+    return path.funnels & (k == path.count - 3)
+
+
 def _past_tip(path: Path, k: Index) -> Flag:
-    return path.tipped & (k == path.count - 2)
+    return path.funnels & (k == path.count - 2)
 
 
 def complete(law: Law, path: Path) -> Path:
-    """Add the speeds, and say which legs are stiff.
+    """Add the speeds, and the tip of a funnel as a knot.
 
-    If the last is, its tip becomes a knot. Where a phase cannot move, a fan reaches its last speed
-    short of the state that it is said to end on, and goes on to that at the one speed.
+    Where a phase cannot move, a fan reaches its last speed short of the state that it is said to
+    end on, and goes on to that at the one speed.
     """
 
     def look(k: Index, found: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -140,45 +146,22 @@ def complete(law: Law, path: Path) -> Path:
         return put(found[0], k, wave.speed), put(found[1], k, gap(wave.speeds, path.family))
 
     speeds, gaps = lax.fori_loop(0, path.count, look, (path.speeds, path.speeds))
-    path, last = path._replace(speeds=speeds), path.count - 2
-    if not _has_funnels(law):
-        return path
-    index, limit, rises = (
-        np.arange(KNOTS),
-        pick(speeds, last + 1),
-        jnp.abs(jnp.roll(speeds, -1) - speeds),
-    )
-    tip = _TIP * (jnp.abs(speeds[0] - limit) + jnp.abs(limit))
-    ending = path.singular & (index == last)
-    suspect = (index <= last) & (rises > _STIFF * jnp.where(ending, gaps, jnp.roll(gaps, -1)))
-    suspect &= (rises > 100 * tip) & ~path.drains & ~(path.launched & (index == 0))
-
-    def is_stiff(k: Index) -> Flag:
-        """At the leg's end, or at its start if that end is singular."""
-        X, chord = pick(path.knots, k + 1 - pick(ending, k)), _chord(path, k)
-        right, linear = jax.linearize(lambda X: characteristic(law, X, path.family).right, X)
-        divergence = jnp.trace(jax.vmap(linear)(jnp.eye(law.size)))
-        return -divergence * dot(right, chord) > _STIFF * jnp.where(pick(ending, k), 0.25, 4.0)
-
-    def examine(k: Index, stiff: Array) -> Array:
-        return put(stiff, k, lax.cond(pick(suspect, k), is_stiff, lambda _: jnp.asarray(False), k))
-
-    path = path._replace(stiff=lax.fori_loop(0, last + 1, examine, path.stiff))
+    last, limit = path.count - 2, pick(speeds, path.count - 1)
+    lag, tip = jnp.abs(pick(speeds, last) - limit), _TIP * (jnp.abs(speeds[0] - limit) + abs(limit))
+    funnels = path.funnels | (path.singular & (lag > _STIFF * pick(gaps, last)))
+    funnels &= (last >= path.launched) & (lag > 100 * tip) & ~path.drains & _has_funnels(law)
+    path = path._replace(speeds=speeds, funnels=funnels)
 
     def with_tip() -> Path:
-        X, target = (
-            _in_funnel(law, path, last, pick(path.knots, last), tip),
-            pick(path.knots, last + 1),
-        )
+        X = _in_funnel(law, path, pick(path.knots, last), (lag, tip))
         speed = limit + tip * jnp.sign(speeds[0] - limit)
         return path._replace(
-            knots=put(put(path.knots, last + 1, X), last + 2, target),
+            knots=put(put(path.knots, last + 1, X), last + 2, pick(path.knots, last + 1)),
             speeds=put(put(speeds, last + 1, speed), last + 2, limit),
             count=path.count + 1,
-            tipped=jnp.asarray(True),
         )
 
-    return lax.cond(pick(path.stiff, last), with_tip, lambda: path)
+    return lax.cond(funnels, with_tip, lambda: path) if _has_funnels(law) else path
 
 
 def between(law: Law, path: Path, k: Index, known: Station, t: Scalar) -> State:
@@ -199,11 +182,13 @@ def between(law: Law, path: Path, k: Index, known: Station, t: Scalar) -> State:
 
     def by_speed() -> State:
         first, second = (pick(_lags(path), j) ** (1 / _POWER) for j in (k, k + 1))
-        lag = (first + t * (second - first)) ** _POWER
-        # Deep in a funnel a point does not show its own tangent, so each is reached from the knot.
-        return _in_funnel(law, path, k, jnp.where(known.t == 0, known.X, start), lag)
+        before, lag = ((first + share * (second - first)) ** _POWER for share in (known.t, t))
+        # Deep in a funnel a point does not show its own tangent, and cannot be started from.
+        shows = gap(speeds_at(frozen(law), frozen(known.X)).real, path.family) > _SHOWING * before
+        X, before = select(shows | (known.t == 0), (known.X, before), (start, first**_POWER))
+        return _in_funnel(law, path, X, (before, lag))
 
-    return lax.cond(pick(path.stiff, k), by_speed, by_chord) if _has_funnels(law) else by_chord()
+    return lax.cond(_is_stiff(path, k), by_speed, by_chord) if _has_funnels(law) else by_chord()
 
 
 class Place(NamedTuple):
@@ -246,8 +231,8 @@ def _locate(law: Law, path: Path, xi: Scalar) -> Place:
     lag = jnp.abs(xi - pick(speeds, path.count - 1)) ** (1 / _POWER)
     given = (lag - pick(lags, k)) / (pick(lags, k + 1) - pick(lags, k))
     t = lax.cond(
-        pick(path.stiff, k) | _past_tip(path, k),
-        lambda: jnp.clip(jnp.where(pick(path.stiff, k), given, share), 0.0, 1.0),
+        _is_stiff(path, k) | _past_tip(path, k),
+        lambda: jnp.clip(jnp.where(_is_stiff(path, k), given, share), 0.0, 1.0),
         lambda: root_between(lead, 0.0, 1.0, guess, 1e-13 / norm(chord)),
     )
     X = jnp.where(jnp.isnan(t), jnp.nan, between(law, path, k, start, t))

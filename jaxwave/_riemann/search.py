@@ -234,7 +234,9 @@ def _certify(s: Search) -> Move:
     stray = s.stray_fans + (judged & (conclusion.certificate.fans > LIMIT))
     phase = jnp.where(stray < _MAX_STRAY_FANS, _Phase.repair, _Phase.done)
     outcome = s.outcome._replace(rejected=s.outcome.rejected | judged)
-    return phase, s._replace(outcome=outcome, finding=finding, stray_fans=stray, conclusion=conclusion)
+    return phase, s._replace(
+        outcome=outcome, finding=finding, stray_fans=stray, conclusion=conclusion
+    )
 
 
 def _repair(s: Search) -> Move:
