@@ -6,6 +6,7 @@ umbilic point or a vertex, where many curves of one family meet.
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,7 +17,7 @@ from .._characteristics.noise import speed_noise
 from .._characteristics.pencil import Law, characteristic, gap, nonlinearity
 from .._characteristics.pencil import speeds as speeds_at
 from .._numerics.dense import EPSILON, TINY, dot, largest, norm, pick, put, select
-from .._numerics.implicit import moving_with, with_derivatives_of
+from .._numerics.implicit import frozen, moving_with, with_derivatives_of
 from .._numerics.roots import root_between
 from .._types import Flag, Index, Scalar, State
 from .course import Course
@@ -164,6 +165,7 @@ def complete(law: Law, path: Path) -> Path:
     return lax.cond(funnels, with_tip, lambda: path) if _has_funnels(law) else path
 
 
+@eqx.filter_jit
 def between(law: Law, path: Path, k: Index, known: Station, t: Scalar) -> State:
     """The point at the share `t` of the way from knot `k` to the next, from one before it."""
     start, chord = pick(path.knots, k), _chord(path, k)
