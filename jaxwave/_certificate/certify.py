@@ -151,6 +151,9 @@ def _check_vacuum(law: Law, answer: Answer, i: Index) -> Verdict:
     held = jnp.abs(lax.map(lambda U: content(law, U)[1], answer.data))
     empty = jnp.all(~outer[:, None] | (held <= LIMIT * (held[::-1] + (held[::-1] == 0))))
     alone = jnp.all(outer) | (answer.row(i + 1).kind == WaveKind.vacuum)
+    # Two contacts at one speed enclose nothing, and would pass for any jump at that speed.
+    contacts = jnp.stack([answer.row(i + shift).kind == WaveKind.contact for shift in (-1, 1)])
+    alone |= jnp.all(contacts) & (row.right_speed - row.left_speed <= _SPEEDS * answer.typical)
     found = findings(states=unless(empty & ~alone))
     return Verdict(found, i, _no_ruling(row.left))
 

@@ -49,13 +49,15 @@ def _edges(wave: Wave, open_: Flag) -> Scalar:
     """How far the table's edges are from the speeds at the ends, except where it drains."""
     inward = np.array([1.0, -1.0])
     ends = jax.tree.map(lambda *x: jnp.stack(x), wave.left, wave.right)
-    reach = jnp.clip(_INSIDE + 1e-13 / wave.strength, _INSIDE, 0.5) * inward[:, None] * wave.chord
+    share = jnp.clip(_INSIDE + 1e-13 / wave.strength, _INSIDE, 0.5)
+    reach = share * inward[:, None] * wave.chord
     inside = lax.map(lambda X: probe(wave.law, X, wave.families[0]), ends.X + reach)
     change = jnp.abs(inside.speed - ends.speed)
     excess = inward * (wave.edges - ends.speed)
     unbounded = (excess == -jnp.inf) & (change > 1e-4 * jnp.abs(ends.speed))
+    steep = change > 10 * share * jnp.abs(ends.speed[1] - ends.speed[0])
     level = jnp.where(wave.edges == 0, _blur(wave, ends), ends.blur)
-    allowance = wave.slack + level + change * jnp.where(excess < 0, _POWER_LIKE, 1.0)
+    allowance = wave.slack + level + change * jnp.where((excess < 0) & steep, _POWER_LIKE, 1.0)
     return relative(jnp.where(unbounded | open_, 0.0, jnp.abs(excess)), 0.0, allowance)
 
 

@@ -14,7 +14,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._characteristics.double import pair
-from .._characteristics.pencil import characteristic, gap, pencil, speeds
+from .._characteristics.field import invariant
+from .._characteristics.pencil import characteristic, deflate, gap, pencil, speeds
 from .._characteristics.scaling import clearance
 from .._numerics.dense import TINY, dot, largest, norm, pick, put, select, unit
 from .._system import split_variables
@@ -155,6 +156,33 @@ def _at_resonance(
     return lax.cond(meets, mean, lambda: sonic)
 
 
+def _at_repeated_speed(
+    context: Context, wave: Wave, sonic: tuple[Array, Array], spectra: Array, expand: Callable
+) -> tuple[Array, Array]:
+    """The same for the contact of a repeated speed, which the fan's speed joins as one more root.
+
+    Two coefficients of the characteristic polynomial give that root, whatever its rank.
+    """
+    law, end = context.law, 1 - wave.attached_left
+    count = wave.right_family - wave.left_family + 1
+    X, near = pick(jnp.stack([wave.left, wave.right]), end), _RESONANT * context.speed
+    shared = jnp.sum(jnp.abs(spectra - wave.speed) < near, axis=1)
+    meets = (wave.attached_left != wave.attached_right) & (count > 1)
+    meets &= (pick(shared, end) > count) & (pick(shared, 1 - end) >= count)
+
+    def joining(X: State) -> Scalar:
+        M = deflate(law, pencil(law, X))[0] - wave.speed * np.eye(law.num_speeds)
+        minors = jnp.stack([invariant(M, order) for order in range(law.num_speeds)])
+        others = law.num_speeds - count
+        return wave.speed + pick(minors, others) / pick(minors, others - 1)
+
+    def root() -> tuple[Array, Array]:
+        value, gradient = expand(joining, X)
+        return put(sonic[0], end, value), put(sonic[1], end, gradient)
+
+    return lax.cond(meets, root, lambda: sonic)
+
+
 def _sonic_rows(context: Context, wave: Wave, pinned: Flag, expand: Callable) -> Array:
     """`speed = eigenvalue` at each attached end.
 
@@ -170,6 +198,8 @@ def _sonic_rows(context: Context, wave: Wave, pinned: Flag, expand: Callable) ->
     values, gradients, spectra = lax.map(speed, ends)
     if law.num_speeds > 1:
         values, gradients = _at_resonance(context, wave, (values, gradients), spectra, expand)
+    if law.num_speeds > 2:
+        values, gradients = _at_repeated_speed(context, wave, (values, gradients), spectra, expand)
     attached = jnp.diag(jnp.stack([wave.attached_left, wave.attached_right]) * 1.0)
     weights = jnp.where(pinned, np.array([[0.5, 0.5], [0.0, 0.0]]), attached)
     rows = _rows(

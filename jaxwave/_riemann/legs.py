@@ -14,7 +14,7 @@ from .._types import Flag, Index, Scalar, State
 _TOLERANCE = 3e-12
 _MAX_STEPS = 150
 # Where little is left of a gas its law loses digits too. If steps run out, more noise is allowed.
-_NOISIER, _NOISIEST = 50.0, 1e4
+_QUIET, _NOISIER, _NOISIEST = 0.02, 50.0, 1e4
 
 
 @eqx.filter_jit
@@ -36,7 +36,9 @@ def along_chord(law: Law, family: Index, start: State, chord: State, share: Scal
     def lost(carry: tuple[State, Scalar]) -> Flag:
         return jnp.any(jnp.isnan(carry[0])) & (carry[1] < _NOISIEST) & jnp.isfinite(share)
 
-    return lax.while_loop(lost, attempt, (jnp.where(share == 0, start, jnp.nan), jnp.ones(())))[0]
+    return lax.while_loop(
+        lost, attempt, (jnp.where(share == 0, start, jnp.nan), jnp.asarray(_QUIET))
+    )[0]
 
 
 def _tangency(parameters: tuple, t: Scalar, X: State, slope: State) -> State:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._characteristics.noise import speed_noise
 from .._characteristics.pencil import characteristic, gap
@@ -14,7 +14,7 @@ from .._types import Index, Scalar
 from .._wave_table import WaveKind, Waves, padded
 from . import junction, vacuum
 from .accuracy import Context, accuracy_for
-from .chain import FAN, VACUUM, Chain
+from .chain import FAN, JUMP, VACUUM, Chain
 from .outermost import limiting_speeds
 
 # A wave is left out if it is weaker than this, and than a thousandth of the strongest: such a wave
@@ -29,6 +29,7 @@ class Layout(NamedTuple):
 
     kind: Int[Array, " waves"]
     edges: Float[Array, "waves 2"]
+    creeps: Bool[Array, " waves"]  # whether a contact's speed is more than an error, however slow
     tails: vacuum.Tail  # of the vacuum, if there is one
     limits: Float[Array, "2 m"]  # the speeds at data on the boundary
 
@@ -83,7 +84,9 @@ def _place(context: Context, chain: Chain, i: Index, layout: Layout) -> Layout:
         inner = jnp.where(families == vacuum.GIVEN, tails.edge_speed, tails.cut_speed)
         edges = jnp.where(wave.kind == VACUUM, inner, edges)
     kind, edges = put(layout.kind, i, kind), put(layout.edges, i, edges)
-    return Layout(kind, edges, tails, layout.limits)
+    creeps = (wave.kind == JUMP) & (largest(ends.speed - wave.speed) < 0.01 * jnp.abs(wave.speed))
+    creeps &= jnp.abs(wave.speed) > 1e-3 * context.standstill
+    return Layout(kind, edges, put(layout.creeps, i, creeps), tails, layout.limits)
 
 
 def _lay_out(context: Context, chain: Chain, data: Array) -> Layout:
@@ -92,6 +95,7 @@ def _lay_out(context: Context, chain: Chain, data: Array) -> Layout:
     blank = Layout(
         jnp.zeros(capacity, int),
         jnp.zeros((capacity, 2)),
+        jnp.zeros(capacity, bool),
         vacuum.no_tails(size),
         limiting_speeds(context.law, data, ends),
     )
@@ -161,7 +165,7 @@ def tabulate(context: Context, chain: Chain, data: Array) -> Table:
     outer &= jnp.isfinite(given) & (layout.kind == WaveKind.fan)[:, None] & ~jnp.any(empty)
     fixed = lax.stop_gradient(jnp.where(outer, given, edges))
     # A standing wave must not lean to one side, since schemes sample the solution at x = 0.
-    fixed = jnp.where(jnp.abs(fixed) < context.standstill, 0.0, fixed)
+    fixed = jnp.where((jnp.abs(fixed) < context.standstill) & ~layout.creeps[:, None], 0.0, fixed)
     edges = moving_with(_in_order(fixed, kept, chain.count), edges)
 
     ends = jnp.where((index == count - 1)[:, None], right, states[1:][rows])
