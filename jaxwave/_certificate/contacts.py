@@ -62,6 +62,11 @@ def connection(wave: Wave, bends: Flag) -> Scalar:
 
         return lax.while_loop(unsettled, project, (X, jnp.ones(()), jnp.asarray(0)))[:2]
 
+    def turns(X: State, Y: State) -> Flag:
+        at = lax.map(lambda X: pencil(law, X), jnp.stack([X, Y]))
+        before, after = at.A - speed * at.B
+        return jnp.any(norm(after - before) > 0.7 * norm(before) + 1e3 * allowance)
+
     def advance(trail: _Trail) -> _Trail:
         ahead = right.X - trail.X
         share = jnp.minimum(trail.step / norm(ahead), 1.0)
@@ -74,6 +79,9 @@ def connection(wave: Wave, bends: Flag) -> Scalar:
         length = share * norm(ahead)
         good = (jnp.max(residuals) <= LIMIT) & (jnp.max(norm(points - goals)) <= length)
         good &= norm(right.X - points[1]) <= norm(ahead) - 0.02 * length
+        # A surface can end in a gap far narrower than a step, but its normal shows that coming.
+        sudden = lax.cond(bends, lambda: turns(trail.X, points[1]), lambda: jnp.asarray(False))
+        good &= ~sudden | (length < _SHORTEST * wave.strength)
         shorter = jnp.where(bends, length / 3, 0.0)
         return _Trail(
             jnp.where(good, points[1], trail.X),

@@ -151,7 +151,7 @@ def admissibility(wave: Wave, care: orbits.Care, trusts_contacts: Flag) -> Rulin
     zero = jnp.zeros(())
     ruling = Ruling(jnp.where(steady, zero, joined), contact, crosses, crosses & False, X, zero)
     ruling = lax.cond(
-        (ruling.residual <= LIMIT) | crosses,
+        (ruling.residual <= LIMIT) | crosses | (repeated & (law.num_speeds > 2)),
         lambda: ruling,
         lambda: _by_branch_or_orbit(
             wave, ruling._replace(contact=contact & ~repeated), backward, care
