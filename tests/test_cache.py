@@ -5,8 +5,11 @@ import json
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
 
 import jaxwave as jw
@@ -106,11 +109,13 @@ def test_the_least_recently_used_go_when_it_is_full(folder, monkeypatch):
 
 
 def test_a_description_names_only_the_package():
-    tree = {"result": jw.RESULTS.complex_speeds, "rest": (jw.WaveKind.fan, [1, 2.0, None])}
+    result = jax.eval_shape(lambda: jw.RESULTS.complex_speeds)
+    tree = {"result": result, "rest": (jw.WaveKind.fan, [1, 2.0, None])}
     description = json.loads(json.dumps(describe(tree)))
     assert json.dumps(describe(rebuild(description))) == json.dumps(description)
     assert json.dumps(describe((1, 1.0, True))) == '["tuple", 1, 1.0, true]'
-    with pytest.raises(Indescribable):
-        describe(lambda: None)
+    for nameless in (lambda: None, partial(describe, np.ones(2))):
+        with pytest.raises(Indescribable):
+            describe(nameless)
     with pytest.raises(Indescribable):
         rebuild(["name", ["os", "getcwd"]])

@@ -164,6 +164,16 @@ def test_a_constant_that_is_changed_takes_effect(monkeypatch):
     assert first.evaluate(np.ones(7))[0, 0] == pytest.approx(0.5)
 
 
+def test_a_solution_keeps_the_table_that_it_was_solved_with():
+    weights = np.ones(3)
+    system = jw.System(lambda U, args: jnp.sum(U**2 * weights))
+    first = jw.solve(system, 0.25, 0.75)
+    weights[:] = 2
+    assert shock_speed(system) == pytest.approx(6)
+    np.testing.assert_allclose(first.average([2.0, 4.0]), 0.5)
+    assert jax.grad(lambda xi: first.evaluate(xi)[0])(3.0) == pytest.approx(1 / 6)
+
+
 def test_a_flux_that_counts_its_calls_is_not_traced_again():
     calls = []
     system = jw.System(lambda U, args: calls.append(None) or U**2)

@@ -170,4 +170,7 @@ def test_a_dask_cluster_finishes_after_losing_a_worker():
             lambda x: system.F(x[None], system.parameters), x, chunk_size=10, executor=executor
         )
         assert not executor.victim.is_running()
+        states = np.linspace(0, 0.4, 20)[:, None]
+        shocks = jw.sweep(jw.solve, system, states, states + 0.5, executor=client.get_executor())
+    np.testing.assert_allclose(shocks.waves.left_speed[:, :1], 0.5 - 2 * states, atol=1e-12)
     np.testing.assert_allclose(flux[:, 0], x * (1 - x), rtol=1e-14, atol=1e-15)

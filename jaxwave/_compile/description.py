@@ -11,7 +11,6 @@ from functools import partial
 from typing import Any
 
 import jax
-import numpy as np
 
 from .program import type_of
 
@@ -40,8 +39,8 @@ def _name(thing: Any) -> list[str]:
 
 
 def describe(tree: Any) -> Any:
-    """Arrays are described in the order of `jax.tree.leaves`."""
-    if isinstance(tree, jax.ShapeDtypeStruct | jax.Array | np.ndarray | np.generic):
+    """A gap is a `ShapeDtypeStruct`. An array itself, with its values, has no description."""
+    if isinstance(tree, jax.ShapeDtypeStruct):
         return ["array", *type_of(tree)]
     if isinstance(tree, enum.Enum):
         return ["member", _name(type(tree)), tree.name]

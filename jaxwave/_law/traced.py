@@ -57,6 +57,11 @@ def _type(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
 
 
+def _kept(constant: Any) -> Any:
+    """A copy, since a part may be compiled after the user has changed the array in place."""
+    return constant if isinstance(constant, jax.Array) else np.array(constant)
+
+
 class TracedLaw:
     """Each of its parts is a function of the `leaves` of `args`, and then of a state."""
 
@@ -81,8 +86,9 @@ class TracedLaw:
             "viscosity": trace(system.D),
         }
         check_results(system, size, *self._results("balance"), *self._results("viscosity"))
+        self._constants = {name: list(map(_kept, x.consts)) for name, x in self._traces.items()}
+        constants = [x for each in self._constants.values() for x in each]
         # A function may close over values that are being traced. They count as parameters.
-        constants = [x for each in self._traces.values() for x in each.consts]
         self.closed_over = [x for x in constants if isinstance(x, jax.core.Tracer)]
         self.types = list(map(_type, leaves + self.closed_over))
         self.lacking = next(filter(None, map(lacking, self._traces.values())), None)
@@ -111,7 +117,7 @@ class TracedLaw:
     def _replay(self, name: str, leaves: Sequence, U: State, rule: Rule | None = None) -> list:
         count = len(leaves) - len(self.closed_over)
         passed = dict(zip(map(id, self.closed_over), leaves[count:], strict=True))
-        constants = [passed.get(id(x), x) for x in self._traces[name].consts]
+        constants = [passed.get(id(x), x) for x in self._constants[name]]
         return replay(self._traces[name], [*leaves[:count], U], rule, constants)
 
     def _switches(self, leaves: Sequence, U: State) -> list[Group]:
