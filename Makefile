@@ -8,7 +8,7 @@ demo: .venv/installed
 	$(BIN)/jaxwave solve corey --left 0.3389,0.5906 --right 0.0794,0.8581
 
 test: lint
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist worksteal
 
 # The same tests with the newest JAX, whatever pyproject.toml allows. Run it before raising that bound.
 NEWEST_PYTHON ?= $(or $(shell for minor in $$(seq 20 -1 11); do \
@@ -19,7 +19,7 @@ test-newest:
 	"$$folder/bin/pip" install --quiet --editable '.[test]'; \
 	"$$folder/bin/pip" install --quiet --upgrade jax jaxlib; \
 	"$$folder/bin/python" -c 'import sys, jax; print("Python", sys.version.split()[0], "JAX", jax.__version__)'; \
-	"$$folder/bin/pytest" -n 2 --dist loadfile
+	"$$folder/bin/pytest" -n 2 --dist worksteal
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

@@ -49,7 +49,7 @@ def test_every_model_is_listed_with_its_parameters():
 def test_a_table_shows_the_wave():
     result = run("solve traffic --left 0.25 --right 0.5")
     assert result.exit_code == 0
-    assert result.stdout.splitlines()[-1].split() == ["shock", "0", "0.25", "0.25", "0.5"]
+    assert result.stdout.splitlines()[3].split() == ["shock", "0", "0.25", "0.25", "0.5"]
 
 
 def test_json_has_all_digits_and_the_parameters_that_were_set():
