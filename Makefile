@@ -26,13 +26,15 @@ lint: .venv/installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Build a wheel, install it in a new environment, and solve a problem outside the checkout.
+# Build a wheel, install it afresh, and run the command and the README's example outside the checkout.
 wheel:
 	set -e; folder=$$(mktemp -d); trap 'rm -rf "$$folder"' EXIT; \
 	$(PYTHON) -m venv "$$folder/venv"; \
 	"$$folder/venv/bin/pip" wheel --quiet --no-deps --wheel-dir "$$folder" .; \
 	cd "$$folder"; venv/bin/pip install --quiet jaxwave-*.whl; \
-	venv/bin/jaxwave solve buckley_leverett --left 1 --right 0 --check --plot waves.png
+	venv/bin/jaxwave solve buckley_leverett --left 1 --right 0 --check --plot waves.png; \
+	awk '/^```/ && inside {exit} inside; /^```python/ {inside=1}' "$(CURDIR)/README.md" > example.py; \
+	venv/bin/python -W error::UserWarning example.py
 
 # Every script that has a `main`, one after another. Run it on an idle machine.
 benchmarks: .venv/installed-benchmarks

@@ -59,7 +59,7 @@ def test_a_fan_is_the_integral_curve_up_to_the_largest_speed():
     (fan,) = jw.rarefaction(COREY, LEFT, 0, MOBILITIES).pieces()
 
     def slope(v, u):
-        values, vectors = np.linalg.eig(jacobian(np.array([u[0], v])))
+        values, vectors = map(np.real, np.linalg.eig(jacobian(np.array([u[0], v]))))
         return np.divide(*vectors[:, np.argmin(values)])
 
     exact = solve_ivp(
