@@ -1,4 +1,4 @@
-"""The share of a solve that goes to its certificate, by running that again on finished solutions."""
+"""The share of a solve that goes to its certificate, by running that again on its solutions."""
 
 import sys
 import time

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from . import loci as loci
 from . import models as models
-from ._certificate.verify import verify as verify
 from ._certificate.record import Certificate as Certificate
+from ._certificate.verify import verify as verify
 from ._characteristics.coincidence import CoincidenceKind as CoincidenceKind
 from ._characteristics.coincidence import nearest_coincidence as nearest_coincidence
 from ._characteristics.eigensystem import characteristics as characteristics

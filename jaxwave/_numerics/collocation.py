@@ -118,7 +118,7 @@ class Collocation(diffrax.AbstractSolver):
         # The method has twice the order of its polynomial, so its error is about that squared.
         error = 1e-3 * largest(dot(fixed.T, _POWERS[-1])) ** 2 / (largest(fixed) + TINY)
         error /= self.equations.tolerance(t1, largest(fixed) / span)
-        converged &= self.equations.admits(t1, lax.stop_gradient(y0) + fixed[-1])
+        converged &= self.equations.admits(t1, frozen(y0) + fixed[-1], largest(slopes[-1]))
         error = jnp.where(converged, error ** (ORDER / self.order(terms)), 1e3)
         trend = _Trend(slopes[-1], jnp.minimum(decay, 50 / span))
         dense = {"y0": y0, "y1": y0 + changes[-1]}

@@ -32,13 +32,13 @@ class Implicit(NamedTuple):
     """`residual(parameters, t, y, slope)` is zero for any multiple of `y'` as the slope.
 
     `tolerance(t, pace)` is the error that a step may make where `y` moves at that pace. A step
-    is taken back unless it ends where `admits(t, y)`.
+    is taken back unless it ends where `admits(t, y, pace)`.
     """
 
     residual: Callable[[Any, Scalar, State, State], State]
     parameters: Any
     tolerance: Callable[[Scalar, Scalar], Scalar]
-    admits: Callable[[Scalar, State], Flag]
+    admits: Callable[[Scalar, State, Scalar], Flag]
 
 
 def _integrate(

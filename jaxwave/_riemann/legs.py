@@ -62,12 +62,14 @@ def into_funnel(law: Law, family: Index, start: State, limit: Scalar, fall: Scal
     def tolerance(t: Scalar, pace: Scalar) -> Scalar:
         return _TOLERANCE + pace * noise * jnp.exp(fall * t)
 
-    def on_course(t: Scalar, X: State) -> Flag:
+    def on_course(t: Scalar, X: State, pace: Scalar) -> Flag:
         """Where two speeds nearly cross, a long step can change over to the other family."""
         left = frozen(lag * jnp.exp(-fall * t))
         found = characteristic(frozen(law), X, family)
         blur = 1e3 * EPSILON * (carried + largest(found.speeds))
-        return jnp.abs(found.speed - frozen(limit) - left) < 1e-3 * jnp.abs(left) + blur
+        # The state's own error counts too, once little of the way is left.
+        share = 1e-3 + 100 * _TOLERANCE * frozen(fall) / pace
+        return jnp.abs(found.speed - frozen(limit) - left) < share * jnp.abs(left) + blur
 
     equations = Implicit(_tangency, (law, limit, lag, fall), tolerance, on_course)
     slope, steps = -fall * lag / rate * wave.right, (0.6 / fall, 3.5 / fall)
