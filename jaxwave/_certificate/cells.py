@@ -109,9 +109,10 @@ class _Aside(NamedTuple):
     """A law whose switches are read a little way off."""
 
     law: Law
+    side: float = 1.0
 
     def crossing(self, X: State, Y: State) -> tuple[Scalar, Index]:
-        shift = _ASIDE * generic(X.size) * (X.size > 1)
+        shift = self.side * _ASIDE * generic(X.size) * (X.size > 1)
         return self.law.crossing(X + shift, Y + shift)
 
 
@@ -132,8 +133,16 @@ def next_kink(
     share = jnp.minimum(3 * width / (1 - here.t), 0.5)
     inset = share * (1 - here.t), share * (stop - here.X)
     ends = Station(here.t + inset[0], here.X + inset[1]), Station(1 - inset[0], stop - inset[1])
-    kink = first_kink(_Aside(law), path, *ends, width)  # type: ignore[arg-type]
-    return select(kink.switch >= 0, kink, none)
+
+    def located() -> Kink:
+        kink = first_kink(_Aside(law), path, *ends, width)  # type: ignore[arg-type]
+        return select(kink.switch >= 0, kink, none)
+
+    if law.size == 1:
+        return located()
+    # A path that only closes in on a kink seems to cross it from one side alone.
+    crosses = _Aside(law, -1.0).crossing(ends[0].X, ends[1].X)[1] >= 0
+    return lax.cond(crosses, located, lambda: none)
 
 
 def _residual(cell: Cell, wave: Yardstick) -> Scalar:

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._characteristics.pencil import Law, speeds
+from .._characteristics.scaling import clearance
 from .._numerics.dense import largest, pick, select
 from .._numerics.eigen import generic
 from .._types import Flag, Index, Scalar, State
@@ -28,6 +29,7 @@ _STATES, _SPEEDS = 3e-11, 1e-10
 # Waves weaker than a part of this are left out of the table, and their neighbours take them up.
 _OMITTED = 1e-9
 _WEAK = 0.02
+_DEEPER = 1e-12
 # A power of a rounding error is not quite zero. Beside the flux of the data, this share of it is.
 _NOTHING = 1e-24
 # The coordinates resolve a state if a nudge moves its mean speed by no more than this share.
@@ -58,6 +60,20 @@ def _resolved(law: Law, end: Probe, typical: Scalar) -> Flag:
     return lax.cond(jnp.any(law.is_logarithmic), steady, lambda: jnp.asarray(True))
 
 
+def _by_clearance(law: Law, ends: Probe) -> Scalar:
+    """A state on the boundary is seen from just inside, where a power like `s^1.5` has a speed."""
+
+    def change(end: Probe) -> Scalar:
+        X, own = end.X, end.speeds
+        distance, normal = clearance(law, X)
+        deeper = lambda: largest(speeds(law, X + _DEEPER * normal).real - own)  # noqa: E731
+        return lax.cond(jnp.abs(distance) < _DEEPER, deeper, lambda: jnp.zeros(()))
+
+    changes = lax.map(change, ends)
+    # A kink that close to the boundary changes a speed by far more.
+    return jnp.sum(jnp.where(changes < 1e-4 * largest(ends.speeds), changes, 0.0))
+
+
 def _wave(law: Law, answer: Answer, i: Index, drains: Array) -> tuple[Wave, Certificate]:
     """A row of the table with the law at its ends, and what is wrong with those."""
     row, families, system = answer.row(i), pick(answer.families, i), law.size > 1
@@ -83,6 +99,8 @@ def _wave(law: Law, answer: Answer, i: Index, drains: Array) -> tuple[Wave, Cert
     digits = ROUNDING * (largest(ends.X) + system)
     slip = 2 * jnp.sum(offsets) + digits + _STATES * system
     slack = _SPEEDS * jnp.maximum(answer.slowest, largest(ends.speeds)) if system else jnp.zeros(())
+    if system and law.system.domain is not None:
+        slack += _by_clearance(law, ends)
     edges = jnp.stack([row.left_speed, row.right_speed])
     # A system's `slip` covers that, and a strong wave needs no such allowance.
     noise = jnp.zeros(law.size)

@@ -24,6 +24,7 @@ _DESCENT = 1e-6
 _INSIDE = 1e-9
 # A power of the distance changes the speed at an end by at most this many times as much again.
 _POWER_LIKE = 1e4
+_COINCIDENT = 1e-6
 
 
 class _Record(NamedTuple):
@@ -57,6 +58,9 @@ def _edges(wave: Wave, open_: Flag) -> Scalar:
     unbounded = (excess == -jnp.inf) & (change > 1e-4 * jnp.abs(ends.speed))
     steep = change > 10 * share * jnp.abs(ends.speed[1] - ends.speed[0])
     level = jnp.where(wave.edges == 0, _blur(wave, ends), ends.blur)
+    # On a coincidence the table gives the mean of the two speeds.
+    gaps = jax.vmap(gap, (0, None))(ends.speeds, wave.families[0])
+    level += jnp.where(gaps < _COINCIDENT * largest(ends.speeds), gaps, 0.0)
     allowance = wave.slack + level + change * jnp.where((excess < 0) & steep, _POWER_LIKE, 1.0)
     return relative(jnp.where(unbounded | open_, 0.0, jnp.abs(excess)), 0.0, allowance)
 

@@ -22,7 +22,7 @@ _WEAK = 1e-2
 _SHARES = np.array([0.0, 0.23, 0.52, 0.81, 1.0])
 # Relative to the fastest speed: a rate that is zero, and speeds that are one.
 _DEGENERATE, _REPEATED = 1e-5, 1e-4
-FULL = orbits.Care(step=1e-8, start=1e-5, arrival=1e-6, gap=1e-7)
+FULL = orbits.Care(step=1e-8, start=1e-5, arrival=1e-6, gap=4e-7)
 
 
 def balance(wave: Wave) -> Scalar:
@@ -35,6 +35,8 @@ def balance(wave: Wave) -> Scalar:
     if wave.law.size > 1:
         stiffness = jnp.maximum(left.stiffness(speed), right.stiffness(speed))
         size, allowance = wave.strength * stiffness, allowance + wave.slip * stiffness
+        # Where the flux is flat, a state is only as exact as the rounding of a typical flux.
+        allowance += 1e-5 * wave.slack * jnp.sum(jnp.abs(left.at.B), axis=1)
     return relative(jnp.abs(dF - speed * dG), size, allowance)
 
 

@@ -36,7 +36,10 @@ _LAG = 1e-5
 # Funnels are those of flows with a few phases, and larger laws are spared the compiling.
 _STIFF, _LARGEST_STIFF = 8.0, 4
 # Its tip is where the speed has come this near the last one, relative to the fan.
-_TIP = 1e-11
+# If rounding does not allow that, it is tried so much further out each time, up to the last figure.
+_TIP, _COARSER, _BLUNTEST = 1e-11, 30.0, 1e-5
+# A singular end that a curve does not come this near, as a share of its last leg, has a funnel too.
+_NEAR = 3e-3
 # The lag of the speed behind the last is this power of a stiff leg's parameter.
 _POWER = 4
 _SHOWING = 1e-4
@@ -135,8 +138,8 @@ def _past_tip(path: Path, k: Index) -> Flag:
     return path.funnels & (k == path.count - 2)
 
 
-def complete(law: Law, path: Path) -> Path:
-    """Add the speeds, and the tip of a funnel as a knot.
+def complete(law: Law, path: Path, edge: Scalar) -> Path:
+    """Add the speeds, and the tip of a funnel as a knot. `edge` is the table's speed at the target.
 
     Where a phase cannot move, a fan reaches its last speed short of the state that it is said to
     end on, and goes on to that at the one speed.
@@ -148,21 +151,45 @@ def complete(law: Law, path: Path) -> Path:
 
     speeds, gaps = lax.fori_loop(0, path.count, look, (path.speeds, path.speeds))
     last, limit = path.count - 2, pick(speeds, path.count - 1)
-    lag, tip = jnp.abs(pick(speeds, last) - limit), _TIP * (jnp.abs(speeds[0] - limit) + abs(limit))
-    funnels = path.funnels | (path.singular & (lag > _STIFF * pick(gaps, last)))
-    funnels &= (last >= path.launched) & (lag > 100 * tip) & ~path.drains & _has_funnels(law)
-    path = path._replace(speeds=speeds, funnels=funnels)
+    start, target = pick(path.knots, last), pick(path.knots, last + 1)
+    lag, width = jnp.abs(pick(speeds, last) - limit), jnp.abs(speeds[0] - limit) + jnp.abs(limit)
+    stiff = path.funnels | (path.singular & (lag > _STIFF * pick(gaps, last)))
+    path = path._replace(speeds=speeds, funnels=jnp.asarray(False))
+    if not _has_funnels(law):
+        return path
+
+    def strays() -> Flag:
+        near = between(law, path, last, Station(jnp.zeros(()), start), 1 - jnp.asarray(_NEAR))
+        return ~(norm(near - target) < 3 * _NEAR * norm(target - start))
+
+    # At a boundary the other speeds are powers of the clearance, and no nearer tip has a meaning.
+    tip = jnp.minimum(jnp.maximum(_TIP * width, 3 * jnp.abs(limit - edge)), lag)
+    possible = (last >= path.launched) & (lag > _TIP * width) & ~path.drains
+    stiff = lax.cond(possible & path.singular & ~stiff, strays, lambda: possible & stiff)
+
+    bluntest = jnp.minimum(jnp.maximum(tip, _BLUNTEST * width), 0.99 * _COARSER * lag)
+
+    def reach(carry: tuple[State, Scalar]) -> tuple[State, Scalar]:
+        wanted = jnp.minimum(carry[1], lag)
+        X = _in_funnel(law, path, start, (lag, wanted))
+        # A variable that fades as a high power runs out of digits before the speed has arrived.
+        found = jnp.abs(speeds_at(law, X).real[path.family] - limit)
+        return jnp.where(jnp.abs(found - wanted) < 0.01 * wanted, X, jnp.nan), _COARSER * wanted
+
+    def lost(carry: tuple[State, Scalar]) -> Flag:
+        return jnp.any(jnp.isnan(carry[0])) & (carry[1] <= bluntest)
 
     def with_tip() -> Path:
-        X = _in_funnel(law, path, pick(path.knots, last), (lag, tip))
-        speed = limit + tip * jnp.sign(speeds[0] - limit)
+        X, coarser = lax.while_loop(lost, reach, (jnp.full(law.size, jnp.nan), tip))
+        speed = limit + coarser / _COARSER * jnp.sign(speeds[0] - limit)
         return path._replace(
-            knots=put(put(path.knots, last + 1, X), last + 2, pick(path.knots, last + 1)),
+            knots=put(put(path.knots, last + 1, X), last + 2, target),
             speeds=put(put(speeds, last + 1, speed), last + 2, limit),
             count=path.count + 1,
+            funnels=stiff,
         )
 
-    return lax.cond(funnels, with_tip, lambda: path) if _has_funnels(law) else path
+    return lax.cond(stiff, with_tip, lambda: path)
 
 
 @eqx.filter_jit
@@ -228,13 +255,13 @@ def _locate(law: Law, path: Path, xi: Scalar) -> Place:
 
     share = (xi - pick(speeds, k)) / (pick(speeds, k + 1) - pick(speeds, k))
     guess = jnp.where((share > 0) & (share < 1), share, 0.5)
-    # The parameter of a stiff leg gives its speed, and past its tip the speed hardly changes.
+    # The parameter of a stiff leg gives its speed.
     lags = _lags(path) ** (1 / _POWER)
     lag = jnp.abs(xi - pick(speeds, path.count - 1)) ** (1 / _POWER)
     given = (lag - pick(lags, k)) / (pick(lags, k + 1) - pick(lags, k))
     t = lax.cond(
-        _is_stiff(path, k) | _past_tip(path, k),
-        lambda: jnp.clip(jnp.where(_is_stiff(path, k), given, share), 0.0, 1.0),
+        _is_stiff(path, k),
+        lambda: jnp.clip(given, 0.0, 1.0),
         lambda: root_between(lead, 0.0, 1.0, guess, 1e-13 / norm(chord)),
     )
     X = jnp.where(jnp.isnan(t), jnp.nan, between(law, path, k, start, t))

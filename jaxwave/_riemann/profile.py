@@ -51,7 +51,8 @@ class ChainProfile(NamedTuple):
 
 def profile_of(law: Law, chain: Chain, table: Table, fans: paths.Path) -> ChainProfile:
     def complete(i: Index, fans: paths.Path) -> paths.Path:
-        path = paths.complete(law, entry(fans, i))
+        path = entry(fans, i)
+        path = paths.complete(law, path, pick(pick(table.edges, i), 1 - path.backward))
         return jax.tree.map(lambda x, y: put(x, i, y), fans, path)
 
     fans = lax.fori_loop(0, chain.count, complete, fans)
