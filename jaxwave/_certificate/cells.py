@@ -150,7 +150,9 @@ def _residual(cell: Cell, wave: Yardstick) -> Scalar:
     first, middle, last = (jax.tree.map(lambda x, j=j: x[j], nodes) for j in (0, _COUNT // 2, -1))
     reach = jnp.max(jnp.where(jnp.isfinite(nodes.speed), jnp.abs(nodes.speed), 0.0))
     stiffness = middle.stiffness(middle.speed) * (size > 1)
-    scale = wave.strength * stiffness + jnp.minimum(wave.width, reach) * jnp.abs(wave.jump)
+    # A scalar fan can be of any width, even an infinite one, and must not hide its slow part.
+    width = wave.width if size > 1 else jnp.minimum(wave.width, reach)
+    scale = wave.strength * stiffness + width * jnp.abs(wave.jump)
     dF, dG = last.at.F - first.at.F, last.at.G - first.at.G
     allowance = first.rounding(middle.speed) + last.rounding(middle.speed) + wave.slip * stiffness
     allowance += wave.noise + jnp.minimum(first.blur, last.blur) * jnp.abs(dG)

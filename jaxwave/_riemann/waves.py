@@ -134,10 +134,10 @@ def _in_order(edges: Array, kept: Array, count: Index) -> Array:
 def tabulate(context: Context, chain: Chain, data: Array) -> Table:
     """Each fan is run on to the end of its tail. `data` are in the user's variables."""
     law, links, index = context.law, chain.links, jnp.arange(chain.capacity)
-    layout = _lay_out(context, chain, lax.stop_gradient(data))
-    tails, active = layout.tails, index < chain.count
     states, rank = law.state(chain.states), jnp.arange(chain.capacity + 1)[:, None]
     right = jnp.where(law.is_algebraic, pick(states, chain.count), data[1])
+    layout = _lay_out(context, chain, lax.stop_gradient(jnp.stack([data[0], right])))
+    tails, active = layout.tails, index < chain.count
     states = jnp.where(rank == 0, data[0], jnp.where(rank >= chain.count, right, states))
 
     # The states and edges next to a vacuum are those of the tails' ends, unless they are data.
