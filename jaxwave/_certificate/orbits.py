@@ -107,6 +107,24 @@ def has_lax_indices(wave: Wave) -> Flag:
     return jnp.all(lax.map(agrees, ends))
 
 
+def runs_along_chord(wave: Wave) -> Flag:
+    """Whether the field points along the chord all the way, as on an edge or a residual saturation.
+
+    The profile is then that of a scalar law, however unstable the line is to shoot along.
+    """
+    (start, stop), speed = _ends(wave), wave.edges[0]
+    stiffness = jnp.maximum(wave.left.stiffness(speed), wave.right.stiffness(speed))
+    allowance = wave.left.rounding(speed) + wave.right.rounding(speed) + 10 * wave.slip * stiffness
+
+    def parallel(share: Scalar) -> Flag:
+        local = _local(wave, start + share * (stop - start))
+        along = dot(local.mass, stop - start)
+        pace = dot(local.drive, along) / dot(along, along)
+        return (pace > 0) & jnp.all(jnp.abs(local.drive - pace * along) <= allowance)
+
+    return jnp.all(lax.map(parallel, np.linspace(0.04, 0.97, 8)))
+
+
 class _Saddle(NamedTuple):
     outward: State  # along its unstable direction, toward the other end
     progress: State  # the covector that measures that
