@@ -80,16 +80,19 @@ class Collocation(diffrax.AbstractSolver):
 
     def _changes(self, t0: Scalar, span: Scalar, y0: State, guess: Array) -> tuple[Array, Flag]:
         residual, parameters, tolerance, _ = self.equations
+        # An operand, since a rule for derivatives is traced later and must close over no tracer.
+        times = lax.stop_gradient(t0 + span * _NODES)
 
-        def stages(flat: Array, parameters: Any, y0: State) -> Array:
+        def stages(flat: Array, parameters: Any, y0: State, times: Array) -> Array:
             changes = flat.reshape(guess.shape)
-            points = t0 + span * _NODES, y0 + changes, matmul(_SLOPES, changes)
+            points = times, y0 + changes, matmul(_SLOPES, changes)
             return lax.map(lambda point: residual(parameters, *point), points).ravel()
 
-        def moving(flat: Array, parameters: Any, y0: State) -> Array:
+        def moving(flat: Array, parameters: Any, y0: State, times: Array) -> Array:
             for _ in range(2):
                 flat -= solve(
-                    jax.jacfwd(stages)(flat, parameters, y0), stages(flat, parameters, y0)
+                    jax.jacfwd(stages)(flat, parameters, y0, times),
+                    stages(flat, parameters, y0, times),
                 )
             return flat
 
@@ -97,12 +100,12 @@ class Collocation(diffrax.AbstractSolver):
             lambda flat, fixed: stages(flat, *fixed),
             _Newton(),
             guess.ravel(),
-            frozen((parameters, y0)),
+            frozen((parameters, y0, times)),
             {"tolerance": lax.stop_gradient(tolerance(t0 + span, largest(guess) / span))},
             max_steps=_MAX_ITERATIONS,
             throw=False,
         )
-        flat = with_derivatives_of(moving, found.value, parameters, y0)
+        flat = with_derivatives_of(moving, found.value, parameters, y0, times)
         return flat.reshape(guess.shape), jnp.asarray(found.result == optx.RESULTS.successful)
 
     def step(

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
@@ -48,6 +49,7 @@ def as_root(residual: Callable[[Array], Array], root: Array) -> Array:
     """A known root, with its derivatives by whatever `residual` closes over."""
 
     def invert(linear: Callable[[Array], Array], rhs: Array) -> Array:
-        return solve(jax.jacfwd(linear)(rhs), rhs)
+        # Not `jacfwd`: JAX 0.12 mistypes a scan in `linear` under `vmap`.
+        return solve(lax.map(linear, jnp.eye(rhs.size)).T, rhs)
 
     return lax.custom_root(residual, lax.stop_gradient(root), lambda _, known: known, invert)
