@@ -110,7 +110,7 @@ def fan_error(system, args, solution, family):
     hessian = jax.jit(jax.jacfwd(jacobian))
 
     def slope(_, U):
-        values, vectors = np.linalg.eig(jacobian(U, args))
+        values, vectors = (x.real for x in np.linalg.eig(jacobian(U, args)))
         k = np.argsort(values)[family]
         right, left = vectors[:, k], np.linalg.inv(vectors)[k]
         return right / (left @ (np.asarray(hessian(U, args)) @ right) @ right)

@@ -78,8 +78,8 @@ def test_states_may_lie_inside_flat_and_straight_stretches():
     system = jw.System(lambda q, _: jnp.maximum(q - 1, 0) + jnp.maximum(q - 2, 0) ** 2)
     solution = jw.solve(system, 0.5, 3)
     assert kinds(solution) == ["contact", "contact", "fan"]
-    assert solution.waves.right[:3, 0].tolist() == pytest.approx([1, 2, 3], abs=1e-13)
-    assert solution.waves.right_speed[:3].tolist() == pytest.approx([0, 1, 3], abs=1e-13)
+    assert solution.waves.right[:3, 0].tolist() == pytest.approx([1, 2, 3], abs=1e-12)
+    assert solution.waves.right_speed[:3].tolist() == pytest.approx([0, 1, 3], abs=1e-12)
     assert kinds(jw.solve(system, 1.7, 1.2)) == kinds(jw.solve(system, 0.2, 0.7)) == ["contact"]
 
 

@@ -108,7 +108,12 @@ def _by_branch_or_orbit(wave: Wave, ruling: Ruling, backward: Flag, care: orbits
         shoots = ~contact & (first == last) & ((first == 0) | (first == law.num_speeds - 1))
     residual, gap_left = by_liu
     if law.num_speeds == 2 or (viscous and law.num_speeds > 2):
-        straight = shoots & local & (branch.dip <= 1) & (wave.strength > 1e6 * wave.slip)
+        straight = (
+            shoots
+            & local
+            & (branch.dip <= 1)
+            & (wave.strength > jnp.minimum(1e6 * wave.slip, _WEAK))
+        )
         shoots &= ~lax.cond(straight, lambda: orbits.runs_along_chord(wave), lambda: straight)
         residual, gap_left = lax.cond(shoots, lambda: orbits.profile(wave, care), lambda: by_liu)
     dips = local & (branch.dip > 1)

@@ -148,8 +148,8 @@ def construct(law: Law, data: Float[Array, " 2"], capacity: int, valid: Flag) ->
     x = direction * data
     # A datum far smaller than the other may lie on a root, and keeps its own digits.
     depth = 12 * beside(jnp.where(jnp.abs(x) < 1e-6 * size, x, size)) * np.array([1.0, -1.0])
-    capacities = lax.map(lambda X: law.accumulation(X[None])[0], data)
-    graph = Graph(law, direction, sign(capacities[1] - capacities[0]))
+    fluxes, amounts = lax.map(lambda X: (law.flux(X)[0], law.accumulation(X)[0]), data[:, None])
+    graph = Graph(law, direction, sign(amounts[1] - amounts[0]))
     ends = lax.map(lambda end: graph.end_of_piece(end[0], end[1], DATUM), (x, x + depth))
     first, last = (Node._make(entry[side] for entry in ends) for side in (0, 1))
     blank = Envelope(
@@ -160,7 +160,8 @@ def construct(law: Law, data: Float[Array, " 2"], capacity: int, valid: Flag) ->
         jnp.full((capacity, 2), data[0]),
         jnp.full((capacity, 2), first.speed),
     )
-    finite = jnp.isfinite(largest(ends.f + ends.g))
+    apart = x[1] - x[0] > 2 * _SAME * size
+    finite = jnp.isfinite(largest(jnp.where(apart, ends.f + ends.g, fluxes + amounts)))
 
     def waves() -> Construction:
         hull, walk = lower_hull(graph, first, last, 2 * capacity + 32)
@@ -175,7 +176,7 @@ def construct(law: Law, data: Float[Array, " 2"], capacity: int, valid: Flag) ->
 
     monotone = jnp.any(ends.capacity != 0) | (size == 0)
     nothing = Construction(blank, jnp.asarray(_SAME), finite, monotone, jnp.asarray(True))
-    return lax.cond(valid & finite & (x[1] - x[0] > 2 * _SAME * size), waves, lambda: nothing)
+    return lax.cond(valid & finite & apart, waves, lambda: nothing)
 
 
 def state_in_fan(law: Law, sees: Float[Array, " 2"], edges: Array, xi: Scalar) -> Scalar:
