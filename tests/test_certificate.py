@@ -121,7 +121,7 @@ def test_right_answers_pass():
     waves = (SHOCK, -0.5, 0.75), (FAN, -2, (0.75, 12))
     assert by_hand(laws.polynomial, CUBIC, 1, *waves) == set()
     assert failures(*solved(laws.corey, *PAPER, MOBILITIES)) == set()
-    assert failures(*solved(laws.euler, [1, -5, 1], [1, 5, 0.5], np.array([1.4, 0]))) == set()
+    assert failures(*solved(laws.euler, [1, -6, 1], [1, 6, 0.5], np.array([1.4, 0]))) == set()
 
 
 def test_an_answer_must_end_on_the_data_and_have_no_gap():
@@ -213,7 +213,7 @@ def snapped(law, answer, profile):
 
 
 def test_the_tail_of_a_fan_must_empty_at_the_speeds_of_the_law():
-    law, answer, profile = solved(laws.euler, [1, -5, 1], [1, 5, 0.5], np.array([1.4, 0]))
+    law, answer, profile = solved(laws.euler, [1, -6, 1], [1, 6, 0.5], np.array([1.4, 0]))
     bent = changed(profile, lambda p: p.table.tails.exponent, (0, 1), 0.05)
     assert failures(law, answer, bent) == {"fans"}
     longer = changed(profile, lambda p: p.table.tails.edge_speed, 0, 1e-8)

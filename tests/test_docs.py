@@ -27,6 +27,17 @@ def test_the_first_example_of_the_readme_gives_a_certified_solution(tmp_path, mo
     assert all(s.result == jw.RESULTS.successful and s.num_waves > 0 for s in solutions)
 
 
+def test_the_waterflood_prints_what_its_page_shows(capsys):
+    page, names = (ROOT / "docs" / "waterflood.md").read_text("utf-8"), {}
+    examples = re.findall(r"```python\n(.*?)```\n\n```\n(.*?)```", page, re.DOTALL)
+    assert len(examples) == 2
+    for code, shown in examples:
+        exec(code, names)
+        # The last two lines are residuals, which are rounding errors.
+        assert capsys.readouterr().out.splitlines()[:-2] == shown.splitlines()[:-2]
+    assert float(names["sol"].waves.left_speed[1]) == pytest.approx(1 / 0.72, rel=1e-12)
+
+
 def test_the_api_reference_is_current():
     assert API["PAGE"].read_text("utf-8") == API["build"](), "run `python docs/build_api.py`"
 

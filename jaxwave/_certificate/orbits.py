@@ -16,7 +16,7 @@ from .._types import Flag, Index, Matrix, Scalar, State
 from .answer import Wave
 from .record import relative, unless
 
-_MAX_STEPS = 400
+_MAX_STEPS = 3000
 # An orbit this many chords from its goal, and this much more, is not coming back.
 _ESCAPED, _WANDER = 4.0, 0.03
 # Within this share of the chord, a point where the field is all rounding is the end itself.

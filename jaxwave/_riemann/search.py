@@ -58,6 +58,10 @@ _PLAN = np.array(
         (Strategy.continuation, 0.5, -0.3),
         (Strategy.continuation, 0.2, 0.15),
         (Strategy.continuation, 0.8, -0.15),
+        (Strategy.continuation, 0.9, 0.05),
+        (Strategy.continuation, 0.1, -0.05),
+        (Strategy.continuation, 0.7, 0.0),
+        (Strategy.continuation, 0.3, 0.0),
     ]
 )
 
