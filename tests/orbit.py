@@ -17,7 +17,7 @@ def gap(flux, left, speed, right):
 
         arrives.terminal = True
         rates = np.array([velocity(0, end + h) - velocity(0, end - h) for h in 1e-6 * np.eye(2)]).T
-        values, vectors = np.linalg.eig(rates)
+        values, vectors = map(np.real, np.linalg.eig(rates))
         direction = vectors[:, np.argmax(values)]
         start = end + 1e-5 * sense * np.sign(direction @ chord) * direction
         run = solve_ivp(velocity, (0, 1e9), start, "LSODA", events=arrives, rtol=1e-12, atol=1e-13)
