@@ -57,6 +57,7 @@ def _edges(wave: Wave, open_: Flag) -> Scalar:
     excess = inward * (wave.edges - ends.speed)
     unbounded = (excess == -jnp.inf) & (change > 1e-4 * jnp.abs(ends.speed))
     steep = change > 10 * share * jnp.abs(ends.speed[1] - ends.speed[0])
+    steep |= (change > 1e-4 * jnp.abs(ends.speed)) & (wave.law.size == 1)
     level = jnp.where(wave.edges == 0, _blur(wave, ends), ends.blur)
     # On a coincidence the table gives the mean of the two speeds.
     gaps = jax.vmap(gap, (0, None))(ends.speeds, wave.families[0])

@@ -31,12 +31,12 @@ def balance(wave: Wave) -> Scalar:
     dF, dG = right.at.F - left.at.F, right.at.G - left.at.G
     size = jnp.abs(speed * dG)
     allowance = left.rounding(speed) + right.rounding(speed) + wave.scatter
-    allowance += wave.slack * jnp.abs(dG)
+    # However slow the speeds at its ends, its own must be right beside those.
+    fastest = jnp.maximum(largest(left.speeds), largest(right.speeds))
+    allowance += jnp.minimum(wave.slack, LIMIT * fastest) * jnp.abs(dG)
     if wave.law.size > 1:
         stiffness = jnp.maximum(left.stiffness(speed), right.stiffness(speed))
         size, allowance = wave.strength * stiffness, allowance + wave.slip * stiffness
-        # Where the flux is flat, a state is only as exact as the rounding of a typical flux.
-        allowance += 1e-5 * wave.slack * jnp.sum(jnp.abs(left.at.B), axis=1)
     return relative(jnp.abs(dF - speed * dG), size, allowance)
 
 

@@ -49,7 +49,7 @@ class BracketedNewton(optx.AbstractRootFinder):
         quick = (length < 1e-3 * state.last) & (length**3 <= 0.1 * tolerance * state.last**2)
         # A steep stretch also gives a short step, so one alone proves nothing.
         short = (value == 0) | ((length <= tolerance) & (length < 0.5 * state.last))
-        settled = (newton & (quick | short)) | (high - low <= 2 * tolerance)
+        settled = (newton & (quick | short)) | (high - low <= 2 * (tolerance + self.rtol * abs(y)))
         new = jnp.where(newton, y + step, _middle(low, high))
         new = jnp.where(
             newton & ~settled & (length < tolerance), y + jnp.sign(step) * tolerance, new

@@ -13,6 +13,8 @@ from .._types import Flag, Index, Scalar, State
 
 _TOLERANCE = 3e-12
 _MAX_STEPS = 150
+# The most factors of e by which a step into a funnel lessens the lag. A second try takes fewer.
+_STRIDE = 3.5
 # Where little is left of a gas its law loses digits too. If steps run out, more noise is allowed.
 _QUIET, _NOISIER, _NOISIEST = 0.02, 50.0, 1e4
 
@@ -72,6 +74,14 @@ def into_funnel(law: Law, family: Index, start: State, limit: Scalar, fall: Scal
         return jnp.abs(found.speed - frozen(limit) - left) < share * jnp.abs(left) + blur
 
     equations = Implicit(_tangency, (law, limit, lag, fall), tolerance, on_course)
-    slope, steps = -fall * lag / rate * wave.right, (0.6 / fall, 3.5 / fall)
-    X, arrived = implicit_flow(equations, start, (slope, fall), steps=steps, max_steps=_MAX_STEPS)
-    return jnp.where(arrived, X, jnp.nan)
+    trend = -fall * lag / rate * wave.right, fall
+
+    def attempt(carry: tuple[State, Scalar]) -> tuple[State, Scalar]:
+        steps = 0.2 * carry[1] / fall, carry[1] / fall
+        X, arrived = implicit_flow(equations, start, trend, steps=steps, max_steps=_MAX_STEPS)
+        return jnp.where(arrived, X, jnp.nan), carry[1] / 4
+
+    def lost(carry: tuple[State, Scalar]) -> Flag:
+        return jnp.any(jnp.isnan(carry[0])) & (carry[1] > _STRIDE / 20)
+
+    return lax.while_loop(lost, attempt, (jnp.full(law.size, jnp.nan), jnp.asarray(_STRIDE)))[0]

@@ -103,10 +103,11 @@ def close_path(knots: Knots, course: Course, distance: Scalar, end: State, miss:
     """The integration stopped at `end`. Short of a singular target, the rest is a stretch apart."""
     singular = course.standoff > 0
     short = norm(course.target - end) > 10 * _STRAIGHT * norm(course.target - course.source)
-    count = knots.count + (singular & short & (distance > knots.distance))
-    points = put(put(knots.points, knots.count, end), count, course.target)
     # With no room for more knots, a fan that took ever more steps is left with one stiff leg.
-    rest = course.backward, knots.launched, singular, course.drains, knots.since > 3, miss
+    stiff = (knots.since > 1.5) & (knots.count >= KNOTS - 3)
+    count = knots.count + (singular & short & (distance > knots.distance) & ~stiff)
+    points = put(put(knots.points, knots.count, end), count, course.target)
+    rest = course.backward, knots.launched, singular, course.drains, stiff, miss
     return Path(points, count + 1, jnp.zeros(KNOTS), course.family, *rest)
 
 

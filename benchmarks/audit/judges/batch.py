@@ -132,11 +132,13 @@ def response(function: Callable[[Array], Array], U: Array, step: Array) -> Array
     """
     value = function(U)
     total = np.zeros_like(value)
+    # Threes of points, since one spacing could keep in step with the rounding.
+    steps = np.outer([0.37, 0.61, 1.0, 1.73, 2.39, 3.14], [-1, 0, 1]).ravel()
     for unit in np.eye(U.shape[-1]):
         changes = np.abs([function(U + sign * unit * step) - value for sign in (-1, 1)])
         total += np.where(np.isfinite(changes), changes, 0).max(axis=0)
-        near = np.array([function(U + k * unit * _SCATTER * np.abs(U)) for k in range(-3, 4)])
+        near = np.array([function(U + k * unit * _SCATTER * np.abs(U)) for k in steps])
         with np.errstate(invalid="ignore"):
-            scatter = np.nan_to_num(np.abs(np.diff(near, 2, axis=0)), posinf=0).max(axis=0)
+            scatter = np.nan_to_num(np.abs(np.diff(near, 2, axis=0)[::3]), posinf=0).max(axis=0)
         total += np.fmin(8 * scatter, _SCATTER * np.abs(value))
     return total

@@ -151,6 +151,12 @@ def construct(law: Law, data: Float[Array, " 2"], capacity: int, valid: Flag) ->
     fluxes, amounts = lax.map(lambda X: (law.flux(X)[0], law.accumulation(X)[0]), data[:, None])
     graph = Graph(law, direction, sign(amounts[1] - amounts[0]))
     ends = lax.map(lambda end: graph.end_of_piece(end[0], end[1], DATUM), (x, x + depth))
+    # A datum within rounding of a root has its own flux, which counts if the hull can touch it.
+    own = graph.orientation * fluxes
+    below = ends.f - own > 100 * ROUNDING * (
+        jnp.abs(own) + size * jnp.abs(ends.speed * ends.capacity)
+    )
+    ends = ends._replace(f=jnp.where(below, own, ends.f))
     first, last = (Node._make(entry[side] for entry in ends) for side in (0, 1))
     blank = Envelope(
         jnp.asarray(0),

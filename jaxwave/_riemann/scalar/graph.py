@@ -98,8 +98,11 @@ def _end_of_piece(graph: Graph, x: Scalar, inner: Scalar, anchor: Index) -> Node
         margin = 3 * jnp.minimum(jnp.abs(first), jnp.abs(near.speed - nodes.speed[2]))
         margin = jnp.maximum(margin + ROUNDING * size, 0.2 * jnp.abs(nodes.speed[2] - limit))
         # The speed often goes on into the next piece, which then gives all its digits.
-        for known in nodes.speed[1], nodes.speed[0], 0.0:
+        for known in nodes.speed[1], nodes.speed[0]:
             limit = jnp.where(jnp.abs(known - limit) <= margin, known, limit)
+        # Terms that cancel in a speed of zero can be as large as a root of the distance.
+        margin += ROUNDING * jnp.abs(near.f / near.capacity) / jnp.sqrt(jnp.abs(depth) + EPSILON)
+        limit = jnp.where(jnp.abs(limit) <= margin, 0.0, limit)
         limit = jnp.where(diverges, -first * jnp.inf, limit)
         exact = jnp.isfinite(nodes.f[1] + nodes.g[1])
         f, g = select(exact, (nodes.f[1], nodes.g[1]), (plain.f, plain.g))
