@@ -64,7 +64,12 @@ def test_a_fan_has_its_speed_all_the_way_into_a_vertex(right):
 @pytest.mark.parametrize(
     ("law", "indices"),
     [
-        ("corey_general", [8, 11, 35, 79, 84, 133, 185, 215, 367, 451, 467]),  # into flat regions
+        (
+            "corey_general",
+            [8, 11, 35, 79, 84, 133, 185, 215, 271, 367, 451, 467],
+        ),  # into flat regions
+        ("stone1", [379, 483]),  # into a long funnel
+        ("let", [639, 1561, 1771, 2235, 2849]),  # on roots
         ("polymer", [103, 125]),  # thin fans at a coincidence
         ("quadratic", [155, 225, 763]),  # fans into an umbilic point
     ],

@@ -28,6 +28,8 @@ from .waves import Table, no_table, tabulate
 _PATTERNS, _SAFETY = 4, 5.0
 # A variable that stays below this share of its unit is zero but for rounding.
 _VANISHING = 1e-6
+# An answer that may be wrong by this share has no digit to offer, whatever it balances.
+_NO_DIGIT = 0.3
 
 
 class Conclusion(NamedTuple):
@@ -97,4 +99,7 @@ def conclude(
     verdict = certify(law, answer, Fans(law, profile))
     error = verdict.certificate.error + _error(law, refined, table, paths, verdict.ruling.gap)
     certificate = with_error(verdict.certificate, error)
-    return _fault(chain, table, verdict), Conclusion(profile, certificate)
+    finding = _fault(chain, table, verdict)
+    vague = (finding.fault == Fault.none) & ~(error < _NO_DIGIT)
+    finding = finding._replace(fault=jnp.where(vague, int(Fault.invalid), finding.fault))
+    return finding, Conclusion(profile, certificate)

@@ -153,7 +153,8 @@ def complete(law: Law, path: Path, edge: Scalar) -> Path:
     speeds, gaps = lax.fori_loop(0, path.count, look, (path.speeds, path.speeds))
     last, limit = path.count - 2, pick(speeds, path.count - 1)
     start, target = pick(path.knots, last), pick(path.knots, last + 1)
-    lag, width = jnp.abs(pick(speeds, last) - limit), jnp.abs(speeds[0] - limit) + jnp.abs(limit)
+    lag = jnp.abs(pick(speeds, last) - limit)
+    width = jnp.maximum(jnp.abs(speeds[0] - limit), lag) + jnp.abs(limit) + TINY
     stiff = path.funnels | (path.singular & (lag > _STIFF * pick(gaps, last)))
     path = path._replace(speeds=speeds, funnels=jnp.asarray(False))
     if not _has_funnels(law):
