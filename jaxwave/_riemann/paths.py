@@ -208,7 +208,7 @@ def between(law: Law, path: Path, k: Index, known: Station, t: Scalar) -> State:
         share = jnp.minimum(t, reach) - jnp.minimum(known.t, reach)
         X = along_chord(law, path.family, known.X, chord, share)
         passed = jnp.maximum(known.t, reach)
-        share = jnp.maximum(t - passed, 0.0) / (1 - passed + TINY)
+        share = jnp.maximum(t - passed, 0.0) / jnp.maximum(1 - passed, TINY)
         return X + lax.stop_gradient(share * (start + chord - X))
 
     def by_speed() -> State:
