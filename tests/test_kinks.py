@@ -105,7 +105,6 @@ def test_a_fan_does_not_turn_back_at_a_residual_saturation():
 
 def test_straight_permeabilities_with_residuals_do_not_depend_on_the_order_of_the_phases():
     _, rows = problems("linear_corey", 60)
-    del rows[54]  # one of the few that the search does not solve, as docs/benchmarks.md counts them
     xi = np.linspace(0.013, 3, 30)
 
     def solve(left, right, args):

@@ -19,6 +19,7 @@ from .record import LIMIT, relative, unless
 _SLAVED = 0.15
 # Below this strength a jump may be settled by the speeds along its chord.
 _WEAK = 1e-2
+_FAINT = 1e-5
 _SHARES = np.array([0.0, 0.23, 0.52, 0.81, 1.0])
 # Relative to the fastest speed: a rate that is zero, and speeds that are one.
 _DEGENERATE, _REPEATED = 1e-5, 1e-4
@@ -31,9 +32,11 @@ def balance(wave: Wave) -> Scalar:
     dF, dG = right.at.F - left.at.F, right.at.G - left.at.G
     size = jnp.abs(speed * dG)
     allowance = left.rounding(speed) + right.rounding(speed) + wave.scatter
-    # However slow the speeds at its ends, its own must be right beside those.
+    # However slow the speeds at a weak jump's ends, its own must be right beside those. A strong
+    # one may stand in a flat region and end on its kink, where the flux has no such slow scale.
     fastest = jnp.maximum(largest(left.speeds), largest(right.speeds))
-    allowance += jnp.minimum(wave.slack, LIMIT * fastest) * jnp.abs(dG)
+    own = jnp.where(wave.strength < _FAINT, LIMIT * fastest, jnp.inf)
+    allowance += jnp.minimum(wave.slack, own) * jnp.abs(dG)
     if wave.law.size > 1:
         stiffness = jnp.maximum(left.stiffness(speed), right.stiffness(speed))
         size, allowance = wave.strength * stiffness, allowance + wave.slip * stiffness
